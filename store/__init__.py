@@ -1,0 +1,43 @@
+"""A mail store with single-instance attachments. Only the names in __all__ are public."""
+
+from store.dbox.usage import Stats
+from store.errors import (
+    ConflictError,
+    DamagedError,
+    InvalidError,
+    NewerFormatError,
+    NoSpaceError,
+    NotFoundError,
+    StoreError,
+    UnavailableError,
+)
+from store.face.account import Account
+from store.face.intake import Intake, Saved, Target
+from store.face.mailbox import Mailbox
+from store.face.message import Message
+from store.face.store import Store
+from store.mime.part import Part
+from store.names import account_name
+from store.options import Options
+
+__all__ = [
+    "Account",
+    "ConflictError",
+    "DamagedError",
+    "Intake",
+    "InvalidError",
+    "Mailbox",
+    "Message",
+    "NewerFormatError",
+    "NoSpaceError",
+    "NotFoundError",
+    "Options",
+    "Part",
+    "Saved",
+    "Stats",
+    "Store",
+    "StoreError",
+    "Target",
+    "UnavailableError",
+    "account_name",
+]

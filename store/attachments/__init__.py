@@ -1,0 +1,1 @@
+"""Single-instance storage for the large parts of messages."""

@@ -1,0 +1,1 @@
+"""Accounts on disk: records in m.* and u.* files, and the transactions that place them."""

@@ -1,0 +1,294 @@
+"""An account's indexes, and the weak/commit transactions that change them.
+
+A change is made once its transaction is synced in the map log. It is then copied to the logs of
+the mailboxes that it touches, and resolve() later syncs those and commits. An intact transaction
+is always finished and never undone. Until then, readers apply it in memory.
+"""
+
+import logging
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from posixpath import basename, dirname
+from typing import Any
+
+from store import fs, names
+from store.dbox.boxindex import BoxIndex
+from store.dbox.home import INBOX_NUMBER, Home, folder_directory
+from store.dbox.mapindex import Folder, MapIndex, MapOp, Operation
+from store.dbox.roots import DATA
+from store.errors import DamagedError, NotFoundError, StoreError, UnavailableError
+from store.index import log
+from store.index.index import Index
+
+COMMIT_EVERY = 64
+_OPEN_BOXES = 4
+logger = logging.getLogger("store")
+
+
+@dataclass
+class Transaction:
+    own: list[Operation] = field(default_factory=list)
+    boxes: dict[int, list[Operation]] = field(default_factory=dict)
+    may_be_logged: bool = False
+    """Once this is set, whatever the transaction names must stay, even after an error."""
+
+    def to_map(self, *operation: Any) -> None:
+        self.own.append(operation)
+
+    def to_box(self, folder: Folder, *operation: Any) -> None:
+        self.boxes.setdefault(folder.number, []).append(operation)
+
+
+class Journal:
+    """`map` and box() may be used only inside reading() or locked()."""
+
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.roots = home.roots
+        self.has_written = False
+        self._gate = threading.Lock()  # this process's queue for the account lock
+        self._state = threading.RLock()
+        self._map: MapIndex | None = None
+        self._boxes: dict[int, BoxIndex] = {}
+
+    @property
+    def map(self) -> MapIndex:
+        return self._map or self._refresh()
+
+    def exists(self) -> bool:
+        """An account that has lost its map still exists, and must not be started afresh."""
+        if fs.exists(f"{self.home.map_index}.log"):
+            return True
+        self.roots.verify(reading=True)
+        left = [name for name in fs.names_in(dirname(self.home.map_index)) if "index" in name]
+        return bool(left or next(self.home.mail_files(), None))
+
+    def damaged(self, problem: object) -> DamagedError:
+        account = self.home.account
+        return DamagedError(f"{account}: {problem}; run 'lmtp-deliver rebuild {account}'")
+
+    def forget(self) -> None:
+        """Drop what is in memory, which an exception may have left half changed."""
+        self._map, self._boxes = None, {}
+
+    def _refresh(self) -> MapIndex:
+        try:
+            if self._map:
+                self._map.refresh()
+            elif self.exists():
+                self._map = MapIndex(self.home.map_index, writable=not self.roots.read_only)
+            else:
+                raise NotFoundError(f"there is no account {self.home.account}")
+        except BaseException as error:
+            self.forget()
+            if isinstance(error, DamagedError):
+                self.roots.verify(reading=True)
+                raise self.damaged(error) from None
+            raise
+        return self._map
+
+    @contextmanager
+    def peeking(self) -> Iterator[MapIndex]:
+        """The map as it is now, durable or not. Nothing of it may be shown to a reader."""
+        with self._state:
+            yield self._refresh()
+
+    @contextmanager
+    def reading(self) -> Iterator[MapIndex]:
+        """Takes no lock that another process could hold."""
+        with self._state:
+            self._refresh()
+            self._settle()
+            yield self.map
+
+    def _settle(self) -> None:
+        """A UID that anyone has seen must survive a power cut, even if its writer has died."""
+        if self.map.weak and not self.map.log.sealed:
+            try:
+                self.map.log.sync()
+            except BaseException:
+                self.forget()
+                raise
+
+    @contextmanager
+    def account_lock(self) -> Iterator[None]:
+        timeout = self.roots.options.lock_timeout
+        if not self._gate.acquire(timeout=min(timeout, threading.TIMEOUT_MAX)):
+            raise UnavailableError(f"{self.home.account} is busy; try again later")
+        try:
+            with fs.lock(f"{self.home.data}/account.lock", timeout), self._state:
+                yield
+        finally:
+            self._gate.release()
+
+    @contextmanager
+    def locked(self) -> Iterator[MapIndex]:
+        """Hold the account lock, with the map current and ready for a transaction."""
+        self.roots.verify()
+        if not self._map and not self.exists():
+            raise NotFoundError(f"there is no account {self.home.account}")
+        with self.account_lock():
+            if self._refresh().log.torn:
+                for folder in list(self.map.folders.values()):
+                    self.box(folder)  # one that has more than the map proves the tail damaged
+            self._make_appendable(self.map)
+            yield self.map
+
+    def _make_appendable(self, index: Index[Any]) -> None:
+        if index.log.damage:
+            raise self.damaged(index.log.damage)
+        if not index.log.appendable:
+            try:
+                if tail := index.log.tail():
+                    self.home.quarantine(f"{basename(index.log.path)}.tail", [tail])
+                index.log.renew()
+                index.refresh()
+            except BaseException:
+                self.forget()
+                raise
+
+    def create(self) -> None:
+        """Make the account, with its INBOX, unless it is there."""
+        if self._map or self.exists():
+            return
+        self.roots.verify()
+        self.home.make_directory(DATA, "storage")
+        with self.account_lock():
+            if not self.exists():
+                if self.home.index_role != DATA:
+                    self.home.make_directory(self.home.index_role, "storage")
+                inbox = self.start_box(INBOX_NUMBER, names.INBOX, self.home.next_uidvalidity(), 1)
+                fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0}
+                log.create(f"{self.home.map_index}.log", fields, [(1, [inbox], {}), (1,)])
+
+    def start_box(self, number: int, name: str, uidvalidity: int, seq: int) -> Operation:
+        """Make a mailbox's empty log. It counts once transaction `seq` has the operation."""
+        guid = secrets.token_bytes(16)
+        self.home.make_directory(self.home.index_role, folder_directory(number))
+        fields = {"id": guid, "first": seq, "base": seq, "name": name, "uidvalidity": uidvalidity}
+        log.create(f"{self.home.box_index(number)}.log", fields)
+        return (MapOp.FOLDER, number, guid, name, uidvalidity)
+
+    def folder(self, name: str) -> Folder:
+        if not (folder := self.map.named.get(name)):
+            if self.map.log.damage:
+                raise self.damaged(self.map.log.damage)
+            raise NotFoundError(f"{self.home.account} has no mailbox {name!r}")
+        return folder
+
+    def current(self, folder: Folder) -> Folder:
+        """The same mailbox as the map has it now."""
+        now = self.map.folders.get(folder.number)
+        if not now or now.guid != folder.guid:
+            raise NotFoundError(f"the mailbox {folder.name!r} has been deleted or rebuilt")
+        return now
+
+    def box(self, folder: Folder) -> BoxIndex:
+        """The mailbox's index, with all that the map log holds for it."""
+        box = self._boxes.pop(folder.number, None)
+        try:
+            if box and box.log.fields["id"] == folder.guid:
+                box.refresh()
+            else:
+                path = self.home.box_index(folder.number)
+                box = BoxIndex(path, writable=not self.roots.read_only)
+            if box.seq != folder.touched or box.log.fields["id"] != folder.guid:
+                self._catch_up(box, folder)
+        except DamagedError as error:
+            self._refresh()
+            self.current(folder)
+            self.roots.verify(reading=True)
+            raise self.damaged(error) from None
+        self._boxes[folder.number] = box
+        if len(self._boxes) > _OPEN_BOXES:
+            del self._boxes[next(iter(self._boxes))]
+        return box
+
+    def _catch_up(self, box: BoxIndex, folder: Folder) -> None:
+        if box.log.fields["id"] != folder.guid:
+            raise DamagedError(f"{box.log.path} belongs to another mailbox")
+        if box.seq > folder.touched:  # a writer got in between, or the map log has lost its end
+            now = self._refresh().folders.get(folder.number)
+            if now and box.seq > now.touched and not self.map.log.damage:
+                self.map.log.damage = f"{self.map.log.path} lacks transaction {box.seq}"
+                self.map.read_log(all_synced=True)
+            return
+        if box.seq < folder.committed:
+            box.read_log(all_synced=True)
+            box.log.damage = box.log.damage or f"{box.log.path} is cut short"
+        self._settle()
+        # In a sealed log the last transaction may be the one whose sync failed.
+        for seq, boxes in self.map.weak[: -1 if self.map.log.sealed else None]:
+            if folder.number in boxes:
+                box.apply(seq, boxes[folder.number])
+
+    def writable_box(self, folder: Folder) -> BoxIndex:
+        """Inside locked(): the mailbox's index, with every weak transaction in its log."""
+        box = self.box(folder)
+        if self.map.log.damage:
+            raise self.damaged(self.map.log.damage)
+        self._make_appendable(box)
+        if box.logged < folder.touched:
+            self._settle()
+            for seq, boxes in self.map.weak:
+                if seq > box.logged and folder.number in boxes:
+                    box.write(seq, boxes[folder.number])
+        return box
+
+    def run(self, transaction: Transaction) -> int:
+        """Inside locked(): make the change, durably, and return its sequence number."""
+        boxes = {n: self.writable_box(self.map.folders[n]) for n in transaction.boxes}
+        index, seq = self.map, self.map.seq + 1
+        self.has_written = transaction.may_be_logged = True
+        try:
+            try:
+                index.log.append((seq, transaction.own, transaction.boxes))
+            except OSError:
+                transaction.may_be_logged = False
+                raise
+            index.log.sync()  # from here, resolve() finishes it whatever happens
+            index.apply(seq, transaction.own, transaction.boxes)
+        except BaseException:
+            self.forget()
+            raise
+        with self.after_the_fact():
+            for number, box in boxes.items():
+                box.write(seq, transaction.boxes[number])
+            long_logs = index.wants_rotation() or any(map(BoxIndex.wants_rotation, boxes.values()))
+            if long_logs or len(index.weak) >= COMMIT_EVERY:
+                self.resolve()
+        return seq
+
+    @contextmanager
+    def after_the_fact(self) -> Iterator[None]:
+        """For steps that follow a durable transaction: a failure only leaves them for later."""
+        try:
+            yield
+        except BaseException as error:
+            self.forget()
+            if not isinstance(error, OSError | StoreError):
+                raise
+            logger.warning("%s: left for later: %s", self.home.account, error)
+
+    def resolve(self) -> None:
+        """Inside locked(): finish and commit every weak transaction, and rotate long logs."""
+        index = self.map
+        if not index.weak:
+            return
+        try:
+            self._settle()
+            for folder in index.weak_folders():
+                box = self.writable_box(folder)
+                box.log.sync()
+                if box.wants_rotation():
+                    box.rotate()
+            index.log.append((index.seq,))  # if a crash drops this, the work is only repeated
+            index.note_commit()
+            if index.wants_rotation():
+                index.rotate()
+        except BaseException:
+            self.forget()
+            raise

@@ -1,0 +1,60 @@
+"""m.* and u.* files: a header with the salt of the checksums, then records."""
+
+import secrets
+import time
+from collections.abc import Iterator
+
+from store import fs, header
+from store.dbox import record
+from store.dbox.home import FileName, Home
+from store.dbox.mapindex import MapIndex, MapRow
+from store.dbox.record import Found
+from store.errors import DamagedError
+
+MAGIC = b"LDMF"
+
+
+def new_header() -> tuple[bytes, int]:
+    salt = secrets.randbits(64)
+    return header.encode(MAGIC, {"salt": salt, "created": int(time.time())}), salt
+
+
+def read_salt(file: fs.File) -> tuple[int, int]:
+    """The salt, and where the records begin."""
+    try:
+        fields, start = header.decode(MAGIC, file, file.path)
+    except DamagedError:
+        if implied := record.first_salt(file):
+            return implied
+        raise
+    return fields["salt"], start
+
+
+def known_salt(index: MapIndex, name: FileName) -> int | None:
+    file = None if name.folder else index.files.get(name.number)
+    return file.salt if file else None
+
+
+def open_file(home: Home, name: FileName) -> fs.File:
+    try:
+        return fs.File(home.path(name))
+    except FileNotFoundError:
+        home.roots.verify(reading=True)
+        raise DamagedError(f"{name} is missing") from None
+
+
+def read_record(file: fs.File, row: MapRow, salt: int | None) -> Found:
+    salt = read_salt(file)[0] if salt is None else salt
+    found = record.decode(file, row.offset, salt, str(row.name))
+    if found.record.instance != row.instance:
+        raise DamagedError(f"{row.name} holds another message at {row.offset}")
+    return found
+
+
+def scan(file: fs.File, salt: int | None = None) -> Iterator[Found]:
+    """Every record that can still be read."""
+    try:
+        salt, start = read_salt(file) if salt is None else (salt, 0)
+    except DamagedError:
+        return
+    yield from record.scan(file, start, file.stat().st_size, salt)

@@ -1,0 +1,121 @@
+"""Append records to an m.* file. Nothing is durable until sync(), nor counts until it is logged.
+
+The file is only ever try-locked, and stays locked until close(), which must follow the
+transaction. The caller must not hold the account lock when it asks for a file.
+"""
+
+import time
+from collections.abc import Container
+from contextlib import suppress
+from itertools import islice
+from posixpath import dirname
+
+from store import fs
+from store.dbox import mailfile, record
+from store.dbox.home import PRIMARY, FileName
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import MAIL, MailFile, MapIndex, MapOp, Place
+from store.dbox.record import Body
+
+_RECENT_FILES = 32
+
+
+class Appender:
+    def __init__(
+        self,
+        journal: Journal,
+        length: int,
+        tier: int = PRIMARY,
+        kind: int = MAIL,
+        avoid: Container[FileName] = (),
+    ) -> None:
+        """Take a file with room for about `length` bytes."""
+        self._journal = journal
+        with journal.peeking() as index:
+            names = [name for name in self._roomy(index, length, tier, kind) if name not in avoid]
+        if not any(map(self._take, names)):
+            self._create(tier, kind)
+        self._start = self._end = self._known.end
+
+    def _roomy(self, index: MapIndex, length: int, tier: int, kind: int) -> list[FileName]:
+        options = self._journal.roots.options
+        oldest = time.time() - options.rotate_interval if options.rotate_interval else 0
+        return [
+            file.name
+            for file in islice(reversed(index.files.values()), _RECENT_FILES)
+            if (file.tier, file.kind) == (tier, kind)
+            and file.created >= oldest
+            and (file.end + length <= options.rotate_size or file.end == file.start)
+        ]
+
+    def _take(self, name: FileName) -> bool:
+        try:
+            file = fs.File.for_append(self._journal.home.path(name))
+        except FileNotFoundError:
+            return False
+        try:
+            if file.writable and file.try_lock() and (known := self._ready(file, name)):
+                self._file, self._known = file, known
+                return True
+        except BaseException:
+            file.close()
+            raise
+        file.close()
+        return False
+
+    def _ready(self, file: fs.File, name: FileName) -> MailFile | None:
+        """With the lock held: what the map says of the file, if it can be appended to."""
+        with self._journal.peeking() as index:
+            known = index.files.get(name.number)  # gone if purge had the lock before us
+        status = file.stat()
+        if not known or fs.is_sealed(status) or not fs.same_file(status, fs.stat(file.path)):
+            return None
+        if status.st_size != known.end:
+            short = status.st_size < known.end
+            if short or next(record.scan(file, known.end, status.st_size, known.salt), None):
+                file.seal()  # it may be mail that a damaged map has lost
+                return None
+            file.truncate(known.end)
+        return known
+
+    def _create(self, tier: int, kind: int) -> None:
+        home = self._journal.home
+        front, salt = mailfile.new_header()
+        with self._journal.locked() as index:
+            name = FileName(tier, 0, index.next_file)
+            if tier != PRIMARY:
+                home.make_directory_for(name)
+            while fs.exists(home.path(name)):  # left by a crash; purge looks into it
+                name = name._replace(number=name.number + 1)
+            file = fs.File.create(home.path(name))
+            facts = (name.number, tier, kind, salt, int(time.time()), len(front))
+            transaction = Transaction([(MapOp.FILE, *facts)])
+            try:
+                file.try_lock()
+                file.write(0, front)
+                file.sync()
+                fs.sync_directory(dirname(file.path))
+                self._journal.run(transaction)
+            except BaseException:
+                if not transaction.may_be_logged:
+                    fs.discard(file.path)
+                file.close()
+                raise
+        self._file, self._known = file, MailFile(*facts, len(front))
+
+    def write(self, metadata: bytes, body: Body) -> Place:
+        offset = self._end
+        pieces = record.encode(metadata, body, offset, self._known.salt)
+        self._end = self._file.write_all(offset, pieces)
+        return Place(*self._known.name, offset, self._end - offset)
+
+    def sync(self) -> None:
+        self._file.sync()
+
+    def undo(self) -> None:
+        """Take back what was written. Only while no transaction can name it."""
+        with suppress(OSError):
+            self._file.truncate(self._start)
+
+    def close(self) -> None:
+        self._file.close()

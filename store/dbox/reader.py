@@ -1,0 +1,115 @@
+"""Read a stored message as a seekable stream. No lock is taken; one that moves is found again."""
+
+import io
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from store import frames
+from store.dbox import mailfile
+from store.dbox.assembly import Assembly
+from store.dbox.boxindex import BoxRow
+from store.dbox.journal import Journal
+from store.dbox.mapindex import Folder, MapRow
+from store.dbox.record import Found, Record
+from store.dbox.roots import Roots
+from store.errors import DamagedError, NotFoundError
+
+T = TypeVar("T")
+
+
+def assemble(roots: Roots, found: Found, where: str) -> Assembly:
+    def attachment(link: str) -> frames.Frames:
+        try:
+            return roots.attachments.open(link)
+        except DamagedError:
+            roots.verify(reading=True)
+            raise
+
+    return Assembly(found.record, found.body, attachment, f"{where} at {found.offset}")
+
+
+def find(journal: Journal, folder: Folder, uid: int) -> BoxRow:
+    """Inside reading() or locked()."""
+    box = journal.box(folder)
+    if row := box.table.get(uid):
+        return row
+    if damage := box.log.damage or journal.map.log.damage:
+        raise journal.damaged(f"{folder.name} uid {uid} may be lost: {damage}")
+    raise NotFoundError(f"{journal.home.account} {folder.name} has no message with uid {uid}")
+
+
+class Reader(io.RawIOBase):
+    def __init__(self, journal: Journal, folder: Folder, uid: int) -> None:
+        self._journal = journal
+        self._folder = folder
+        self._uid = uid
+        self._position = 0
+        self._assembly: Assembly | None = None
+        self._row, self._salt, self._guid = self._locate()
+        self.record: Record = self._attempt(lambda assembly: assembly.record)
+
+    def _locate(self) -> tuple[MapRow, int | None, bytes]:
+        with self._journal.reading():
+            self._folder = self._journal.current(self._folder)
+            listed = find(self._journal, self._folder, self._uid)
+            if not (row := self._journal.map.table.get(listed.map_uid)):
+                raise self._damaged(f"the map has no message {listed.map_uid}")
+            return row, mailfile.known_salt(self._journal.map, row.name), listed.guid
+
+    def _damaged(self, problem: object) -> DamagedError:
+        name = f"{self._journal.home.account} {self._folder.name} uid {self._uid}"
+        return DamagedError(f"{name}: {problem}; run 'lmtp-deliver check --repair'")
+
+    def _open(self) -> Assembly:
+        file = mailfile.open_file(self._journal.home, self._row.name)
+        found = mailfile.read_record(file, self._row, self._salt)
+        if found.record.guid != self._guid:
+            raise DamagedError(f"{self._row.name} holds another message at {self._row.offset}")
+        return assemble(self._journal.roots, found, str(self._row.name))
+
+    def _attempt(self, action: Callable[[Assembly], T]) -> T:
+        if self.closed:
+            raise ValueError("the message has been closed")
+        while True:
+            try:
+                self._assembly = self._assembly or self._open()
+                return action(self._assembly)
+            except DamagedError as error:
+                before = self._row.place
+                self._row, self._salt, _ = self._locate()
+                if self._row.place == before:
+                    raise self._damaged(error) from None
+                self._assembly = None
+
+    def _next(self, size: int) -> bytes:
+        data = self._attempt(lambda assembly: assembly.piece(self._position, size))
+        self._position += len(data)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._next(len(buffer)) if len(buffer) else b""
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self._next(self.record.size), b""))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self.record.size)[whence]
+        if position < 0:
+            raise ValueError(f"negative seek position {position}")
+        self._position = position
+        return position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        self._assembly = None
+        super().close()

@@ -1,0 +1,166 @@
+"""A record: head, metadata, and the message less its attachments in frames.
+
+The head's checksum covers head and metadata, and is bound to the offset and to the file's salt.
+So a record that is quoted inside mail, or left in a stale block, is never taken for one of ours.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+from store import header
+from store.errors import DamagedError
+from store.header import Source, checksum
+from store.mime.base64run import Layout
+
+MAGIC = b"LDR1"
+HEAD = struct.Struct("<4sIQQ")  # magic, metadata length, body length, checksum
+_CHECKED = HEAD.size - 8
+_MAX_METADATA = 1 << 26
+_SCAN_STEP = 1 << 20
+
+
+class Reference(NamedTuple):
+    """A range of the content that an attachment gives back."""
+
+    offset: int
+    length: int
+    width: int  # of its base64 lines; 0 if it is stored as it is
+    ending: bytes
+    link: str
+
+    @property
+    def layout(self) -> Layout | None:
+        return Layout(self.width, self.ending) if self.width else None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Record:
+    """A field's position here is its key on disk, so new ones go before `unknown`.
+
+    The message is `prefix` and then the content. Fields at their defaults are not stored.
+    """
+
+    guid: bytes = b""
+    received: int = 0
+    saved: int = 0
+    mailbox: str = "INBOX"
+    content_size: int = 0
+    digest: bytes = b""  # XXH3-128 of the content
+    prefix: bytes = b""
+    references: tuple[Reference, ...] = ()
+    own_instance: bytes = b""
+    dictionary: int = 0
+    dkim: tuple[tuple[str, str, str], ...] = ()
+    fell_back: bool = False
+    tombstones: tuple[bytes, ...] = ()  # a record with these holds no message
+    unknown: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def instance(self) -> bytes:
+        """Names this stored message. A clone has the same GUID, and an instance of its own."""
+        return self.own_instance or self.guid[:8]
+
+    @property
+    def size(self) -> int:
+        return len(self.prefix) + self.content_size
+
+    @property
+    def links(self) -> list[str]:
+        return [reference.link for reference in self.references]
+
+
+_KEYS = {key: (spec.name, spec.default) for key, spec in enumerate(fields(Record)[:-1])}
+
+
+class Body(NamedTuple):
+    """Where a record's frames are."""
+
+    source: Source
+    start: int
+    length: int
+
+
+class Found(NamedTuple):
+    record: Record
+    offset: int
+    body: Body
+
+    @property
+    def end(self) -> int:
+        return self.body.start + self.body.length
+
+
+def metadata(record: Record) -> bytes:
+    values = {
+        key: value
+        for key, (name, default) in _KEYS.items()
+        if (value := getattr(record, name)) != default
+    }
+    return header.pack(values | record.unknown)
+
+
+def encode(packed: bytes, body: Body, offset: int, salt: int) -> Iterable[bytes]:
+    """The record with this metadata, in few pieces."""
+    front = HEAD.pack(MAGIC, len(packed), body.length, 0)[:_CHECKED]
+    head = front + (checksum(front + packed, offset) ^ salt).to_bytes(8, "little") + packed
+    for at in range(0, body.length or 1, _SCAN_STEP):
+        wanted = min(_SCAN_STEP, body.length - at)
+        if len(piece := body.source.read(body.start + at, wanted)) < wanted:
+            raise DamagedError("a record is cut short")
+        yield head + piece
+        head = b""
+
+
+def decode(source: Source, offset: int, salt: int, where: str) -> Found:
+    packed, body_length, found_salt = _read_head(source, offset)
+    if found_salt != salt:
+        raise DamagedError(f"checksum mismatch in {where} at {offset}")
+    values = header.unpack(packed)
+    known = {name: values.pop(key) for key, (name, _) in _KEYS.items() if key in values}
+    known["references"] = tuple(map(Reference._make, known.get("references", ())))
+    body = Body(source, offset + HEAD.size + len(packed), body_length)
+    return Found(Record(**known, unknown=values), offset, body)
+
+
+def _read_head(source: Source, offset: int) -> tuple[bytes, int, int | None]:
+    """The metadata, the body's length, and the salt under which the checksum holds."""
+    head = source.read(offset, HEAD.size)
+    if len(head) < HEAD.size:
+        return b"", 0, None
+    magic, length, body_length, stored = HEAD.unpack(head)
+    if magic != MAGIC or length > _MAX_METADATA:
+        return b"", 0, None
+    packed = source.read(offset + HEAD.size, length)
+    return packed, body_length, checksum(head[:_CHECKED] + packed, offset) ^ stored
+
+
+def first_salt(source: Source) -> tuple[int, int] | None:
+    """For a file whose header is lost: the salt that its first record implies, and where it is."""
+    offset = source.read(0, 256).find(MAGIC)
+    salt = _read_head(source, offset)[2] if offset >= 0 else None
+    return None if salt is None else (salt, offset)
+
+
+def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[Found]:
+    """Every record that has a valid head and ends by `stop`, whatever lies between them."""
+    while start < stop:
+        try:
+            found = decode(source, start, salt, "")
+        except DamagedError:
+            found = None
+        if found and found.end <= stop:
+            yield found
+            start = found.end
+        else:
+            start = _next_magic(source, start + 1, stop)
+
+
+def _next_magic(source: Source, start: int, stop: int) -> int:
+    step = 256
+    while start < stop:
+        if (at := source.read(start, step + len(MAGIC) - 1).find(MAGIC)) >= 0:
+            return start + at
+        start, step = start + step, min(step * 4, _SCAN_STEP)
+    return stop

@@ -1,0 +1,33 @@
+"""The store's errors, classed by what the caller must do. A failing disk raises OSError."""
+
+
+class StoreError(Exception):
+    """The base of every error that the store raises itself."""
+
+
+class InvalidError(StoreError, ValueError):
+    """A name, flag, UID set or option is not acceptable. Correct the request."""
+
+
+class NotFoundError(StoreError):
+    """There is no such store, account, mailbox or message."""
+
+
+class ConflictError(StoreError):
+    """The request does not fit what is there: a name is taken, or UIDVALIDITY has changed."""
+
+
+class UnavailableError(StoreError):
+    """A volume is missing or a lock is busy. Nothing is lost; try again later."""
+
+
+class NoSpaceError(UnavailableError):
+    """Free space is below the minimum."""
+
+
+class NewerFormatError(UnavailableError):
+    """A later release wrote this. Upgrade; nothing has been touched."""
+
+
+class DamagedError(StoreError):
+    """Stored bytes are missing or fail their checksum."""

@@ -1,0 +1,52 @@
+"""The accounts that a process keeps open: as many as its descriptor limit allows."""
+
+import logging
+import resource
+import threading
+from collections.abc import Iterator
+
+from store.dbox.home import Home, account_names
+from store.dbox.journal import Journal
+from store.dbox.roots import Roots
+from store.errors import InvalidError, StoreError
+
+_DESCRIPTORS_EACH = 8  # an account needs two to four, and connections need theirs
+_MOST = 512
+
+
+class Journals:
+    """One that is dropped while in use is still safe: the account lock is a file lock."""
+
+    def __init__(self, roots: Roots) -> None:
+        self.roots = roots
+        self._open: dict[str, Journal] = {}
+        self._lock = threading.Lock()
+        self._closed = False
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._limit = min(descriptors // _DESCRIPTORS_EACH, _MOST) if descriptors > 0 else _MOST
+
+    def get(self, account: str) -> Journal:
+        with self._lock:
+            if self._closed:
+                raise InvalidError(f"the store in {self.roots.data} has been closed")
+            journal = self._open.pop(account, None) or Journal(Home(self.roots, account))
+            self._open[account] = journal
+            if len(self._open) > self._limit:
+                del self._open[next(iter(self._open))]
+        return journal
+
+    def all(self) -> Iterator[Journal]:
+        self.roots.verify(reading=True)
+        return filter(Journal.exists, map(self.get, account_names(self.roots)))
+
+    def close(self) -> None:
+        with self._lock:
+            journals, self._open, self._closed = self._open, {}, True
+        for account, journal in journals.items():
+            try:
+                if journal.has_written:
+                    with journal.locked():
+                        journal.resolve()
+            except (OSError, StoreError) as error:  # nothing is lost: the next writer resolves
+                logging.getLogger("store").warning("%s: left for later: %s", account, error)
+            journal.forget()

@@ -1,0 +1,56 @@
+"""The header that opens every file: magic, version, and a checksummed MessagePack map.
+
+Adding a field needs no new version. A new version means that older code must not go on.
+"""
+
+import struct
+from typing import Any, Protocol, TypeAlias
+
+import msgpack
+from xxhash import xxh3_64_intdigest
+
+from store.errors import DamagedError, NewerFormatError
+
+checksum = xxh3_64_intdigest
+VERSION = 1
+HEADER = struct.Struct("<4sHIQ")  # magic, version, map length, checksum of those and the map
+_CHECKED = HEADER.size - 8
+_MAX_LENGTH = 1 << 28
+Fields: TypeAlias = dict[Any, Any]
+
+
+class Source(Protocol):
+    """Bytes that are read by offset. A short result means that they end."""
+
+    def read(self, offset: int, size: int) -> bytes: ...
+
+
+def pack(value: object) -> bytes:
+    return msgpack.packb(value)
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, use_list=False, strict_map_key=False)
+
+
+def encode(magic: bytes, fields: Fields) -> bytes:
+    body = pack(fields)
+    front = HEADER.pack(magic, VERSION, len(body), 0)[:_CHECKED]
+    return HEADER.pack(magic, VERSION, len(body), checksum(front + body)) + body
+
+
+def decode(magic: bytes, source: Source, where: str, offset: int = 0) -> tuple[Fields, int]:
+    """Return the fields and the offset after them."""
+    front = source.read(offset, HEADER.size)
+    if len(front) < HEADER.size or not front.startswith(magic):
+        raise DamagedError(f"no valid header in {where}")
+    _, version, length, expected = HEADER.unpack(front)
+    body = source.read(offset + HEADER.size, length) if length <= _MAX_LENGTH else b""
+    if checksum(front[:_CHECKED] + body) != expected:
+        raise DamagedError(f"checksum mismatch in the header of {where}")
+    if version > VERSION:
+        raise NewerFormatError(
+            f"{where} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade lmtp-deliver"
+        )
+    return unpack(body), offset + HEADER.size + length

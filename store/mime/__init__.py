@@ -1,0 +1,1 @@
+"""MIME and DKIM without I/O: bytes in, events out."""

@@ -1,0 +1,84 @@
+"""A message's DKIM signatures: which body hashes they need, and whether they verify."""
+
+import base64
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from store.mime.bodyhash import BodySpec
+from store.mime.part import field_values
+
+KeyLookup: TypeAlias = Callable[[str], bytes | None]
+"""The TXT record at a DNS name, or None if there is none. Raises OSError if it cannot tell."""
+
+MAX_VERIFIED = 5  # RFC 6376 6.1 lets a verifier bound its work
+_HEADER_END = re.compile(rb"\A\r?\n|\n\r?\n")
+
+
+class DkimResult(NamedTuple):
+    domain: str
+    selector: str
+    result: str
+    """pass, fail, temperror or permerror, as in RFC 8601."""
+
+
+def header_of(start: bytes) -> bytes | None:
+    """The header block with its blank line, if it ends within these bytes."""
+    found = _HEADER_END.search(start)
+    return start[: found.end()] if found else None
+
+
+def signature_tags(header: bytes) -> list[dict[bytes, bytes]]:
+    """The tags of each DKIM-Signature field; none for a field that does not parse."""
+    fields = field_values(header, "dkim-signature")
+    return [_tags(field) for field in fields]
+
+
+def _tags(field: bytes) -> dict[bytes, bytes]:
+    from dkim.util import InvalidTagValueList, parse_tag_value  # slow to import
+
+    try:
+        return dict(parse_tag_value(field))
+    except InvalidTagValueList:
+        return {}
+
+
+def body_spec(tags: dict[bytes, bytes]) -> BodySpec:
+    limit = tags.get(b"l", b"")
+    return BodySpec(
+        relaxed=tags.get(b"c", b"").lower().endswith(b"/relaxed"),
+        algorithm="sha1" if tags.get(b"a", b"").lower().endswith(b"-sha1") else "sha256",
+        limit=int(limit) if limit.isdigit() and len(limit) <= 76 else None,
+    )
+
+
+def verify(header: bytes, hashes: dict[BodySpec, bytes], keys: KeyLookup) -> list[DkimResult]:
+    """Have dkimpy verify each signature, given body hashes so that it needs no body in memory."""
+    results = []
+    for index, tags in enumerate(signature_tags(header)[:MAX_VERIFIED]):
+        try:
+            result = "pass" if _verify(header, index, hashes, keys) else "fail"
+        except OSError:
+            result = "temperror"
+        except Exception:  # dkimpy raises all kinds on malformed mail, which is still delivered
+            result = "permerror"
+        domain, selector = (
+            tags.get(tag, b"")[:255].decode(errors="replace") for tag in (b"d", b"s")
+        )
+        results.append(DkimResult(domain, selector, result))
+    return results
+
+
+def _verify(header: bytes, index: int, hashes: dict[BodySpec, bytes], keys: KeyLookup) -> bool:
+    import dkim
+
+    def lookup(name: bytes, **_: Any) -> bytes:
+        if (record := keys(name.decode().rstrip("."))) is None:
+            raise LookupError(name)
+        return record
+
+    verifier = dkim.DKIM(header)
+    tags, signed, fields = verifier.verify_headerprep(index)
+    if base64.b64decode(tags.pop(b"bh")) != hashes[body_spec(tags)]:
+        return False
+    return bool(verifier.verify_sig(tags, signed, fields[index], lookup))
