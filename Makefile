@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: run test lint
+
+run: .venv/run.stamp
+	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
+	@echo "Then: $(BIN)/lmtp-deliver list bob@example.org"
+	$(BIN)/lmtp-deliver serve
+
+test: .venv/dev.stamp
+	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/run.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/dev.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

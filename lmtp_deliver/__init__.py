@@ -1,0 +1,1 @@
+"""The delivery agent: protocols, settings and commands, over the `store` library."""

@@ -1,0 +1,3 @@
+from lmtp_deliver.cli import main
+
+main()

@@ -1,0 +1,90 @@
+"""What the commands share: settings, the store, their usual arguments, and ways to print."""
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from lmtp_deliver import logs, settings
+from lmtp_deliver.storage import open_store
+from lmtp_deliver.text import printable
+from store import ConflictError, Mailbox, Store
+
+T = TypeVar("T")
+
+
+class Context(ExitStack):
+    def __init__(self, file: Path | None, overrides: Iterable[str]) -> None:
+        super().__init__()
+        self.file = file
+        self.overrides = overrides
+
+    @cached_property
+    def settings(self) -> settings.Settings:
+        loaded = settings.load(self.file, os.environ, self.overrides)
+        logs.configure(loaded.log.level)
+        return loaded
+
+    def store(self, *, create: bool = False, read_only: bool = False) -> Store:
+        return self.enter_context(open_store(self.settings, create=create, read_only=read_only))
+
+    def mailbox(
+        self, user: str, name: str, uidvalidity: int | None = None, *, read_only: bool = False
+    ) -> Mailbox:
+        mailbox = self.store(read_only=read_only).account(user).mailbox(name)
+        if uidvalidity not in (None, mailbox.uidvalidity):
+            raise ConflictError(
+                f"{user} {name} has UIDVALIDITY {mailbox.uidvalidity}, not {uidvalidity}; "
+                "list it again, since its UIDs have changed"
+            )
+        return mailbox
+
+
+user_argument = click.argument("user")
+uid_argument = click.argument("uid", type=click.IntRange(1))
+mailbox_option = click.option(
+    "--mailbox", metavar="M", default="INBOX", help="The mailbox, with / between levels."
+)
+guard_option = click.option(
+    "--uidvalidity", metavar="V", type=int, help="Fail unless the mailbox has this UIDVALIDITY."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object per line.")
+
+
+def say(line: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(printable(line, keep="\t").encode(encoding, "replace").decode(encoding) + "\n")
+
+
+def say_json(fields: dict[str, Any]) -> None:
+    sys.stdout.write(json.dumps(fields) + "\n")
+
+
+def complain(problem: object) -> None:
+    click.echo(f"lmtp-deliver: {printable(str(problem))}", err=True)
+
+
+def timestamp(moment: datetime) -> str:
+    return moment.isoformat().replace("+00:00", "Z")
+
+
+def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
+    """A bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield from items
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        yield from bar.track(items, total, description=escape(printable(label)))

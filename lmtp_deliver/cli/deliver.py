@@ -1,0 +1,59 @@
+"""The command that an MTA's pipe transport, or a script, hands one message to."""
+
+import os
+from contextlib import closing
+from typing import IO
+
+import click
+
+from lmtp_deliver import errors, logs
+from lmtp_deliver.addresses import check_sender
+from lmtp_deliver.cli.common import Context, complain, user_argument
+from lmtp_deliver.delivery import Agent, Delivery, Origin
+
+_BLOCK = 512 << 10
+
+
+@click.command()
+@user_argument
+@click.argument("file", default="-", type=click.Path(allow_dash=True, readable=False))
+@click.option("-f", "sender", metavar="SENDER", default="", help="The envelope sender.")
+@click.pass_obj
+def deliver(context: Context, user: str, file: str, sender: str) -> int:
+    """Deliver one message from FILE or standard input, with delivery headers added.
+
+    Exit codes follow sysexits: 75 means that the message should be tried again later.
+
+    \b
+    Example:
+      lmtp-deliver deliver bob@example.org message.eml -f alice@example.net
+    """
+    try:
+        source = context.enter_context(click.open_file(file, "rb"))
+    except OSError as error:
+        complain(errors.describe(error))
+        return os.EX_NOINPUT
+    try:
+        _deliver(context, user, source, sender)
+    except Exception as error:
+        complain(errors.describe(error))
+        return errors.outcome(error).exit_code
+    return os.EX_OK
+
+
+def _deliver(context: Context, user: str, source: IO[bytes], sender: str) -> None:
+    settings = context.settings
+    logs.logger.addFilter(lambda record: record.msg == "delivered")  # a failure has its own line
+    if sender.startswith("<") and sender.endswith(">"):
+        sender = sender[1:-1]
+    with closing(Agent(settings, create=settings.storage.create)) as agent:
+        origin, recipient = Origin(check_sender(sender)), agent.recipient(user)
+        with closing(Delivery(agent, origin, [recipient])) as delivery:
+            while block := source.read(_BLOCK):
+                delivery.write(block)
+            [result] = delivery.finish()
+    if isinstance(result, Exception):
+        raise result
+
+
+COMMANDS = [deliver]

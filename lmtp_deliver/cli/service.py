@@ -1,0 +1,70 @@
+"""Commands that set up and run the service."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from lmtp_deliver import settings
+from lmtp_deliver.cli.common import Context, say
+from lmtp_deliver.storage import store_options
+from store import StoreError
+
+
+@click.command()
+@click.pass_obj
+def init(context: Context) -> None:
+    """Create the store's roots and their markers.
+
+    Running it again changes nothing, except that it adds roots that are new in the settings.
+
+    \b
+    Example:
+      lmtp-deliver -o storage.root=/var/mail/store init
+    """
+    store = context.store(create=True)
+    store.verify()
+    for role, path in store.roots.items():
+        say(f"{role} root: {path}")
+
+
+@click.command()
+@click.pass_obj
+def serve(context: Context) -> None:
+    """Take mail over LMTP, in the foreground.
+
+    SIGTERM finishes the commits in flight and exits 0.
+
+    \b
+    Example:
+      lmtp-deliver -o lmtp.listen=unix:/run/lmtp-deliver/lmtp serve
+    """
+    from lmtp_deliver.server.supervisor import Supervisor
+
+    Supervisor(context.settings).run()
+
+
+@click.command()
+@click.pass_obj
+def config(context: Context) -> None:
+    """Print the settings in effect, as TOML.
+
+    \b
+    Example:
+      lmtp-deliver -c /etc/lmtp-deliver.toml config
+    """
+    given = context.settings
+    store_options(given)  # it checks what no single value shows
+    try:
+        roots = {role: Path(path) for role, path in context.store(read_only=True).roots.items()}
+    except (StoreError, OSError):
+        roots = {"attachments": given.attachments.root or given.storage.root / "attachments"}
+    # A store remembers where its roots are, so they are in effect even if they are not set.
+    remembered = {f"{role}_root": roots[role] for role in ("index", "alt") if role in roots}
+    storage = replace(given.storage, **remembered)  # type: ignore[arg-type]
+    attachments = replace(given.attachments, root=roots["attachments"])
+    sys.stdout.write(settings.dump(replace(given, storage=storage, attachments=attachments)))
+
+
+COMMANDS = [init, serve, config]

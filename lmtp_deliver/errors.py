@@ -1,0 +1,60 @@
+"""The agent's own errors, and the one table that turns any error into a reply or an exit code."""
+
+import errno
+import os
+from typing import NamedTuple
+
+import store
+
+
+class AgentError(Exception):
+    """Its text says what, where and what to do, in one line."""
+
+
+class SettingsError(AgentError):
+    """A setting, or a file that a setting names, cannot be used."""
+
+
+class BadRecipientError(AgentError):
+    pass
+
+
+class BadSenderError(AgentError):
+    pass
+
+
+class TooLargeError(AgentError):
+    pass
+
+
+class Outcome(NamedTuple):
+    reply: str
+    exit_code: int  # of `deliver`, from sysexits
+
+
+_OUR_TROUBLE = Outcome("451 4.3.0 Temporary local problem, try again later", os.EX_TEMPFAIL)
+_DISK_FULL = Outcome("452 4.3.1 Insufficient storage, try again later", os.EX_TEMPFAIL)
+_OUTCOMES: dict[type[BaseException], Outcome] = {
+    BadRecipientError: Outcome("501 5.1.3 Bad recipient address", os.EX_NOUSER),
+    BadSenderError: Outcome("501 5.1.7 Bad sender address", os.EX_DATAERR),
+    TooLargeError: Outcome("552 5.3.4 Message too large", os.EX_DATAERR),
+    store.NoSpaceError: _DISK_FULL,
+}
+
+
+def outcome(error: BaseException) -> Outcome:
+    """Whatever is not listed is our own trouble, and must never bounce mail."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return _DISK_FULL
+    return _OUTCOMES.get(type(error), _OUR_TROUBLE)
+
+
+def is_expected(error: BaseException) -> bool:
+    """Anything else is a bug."""
+    return isinstance(error, AgentError | store.StoreError | OSError)
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) if is_expected(error) else f"internal error: {error!r}"

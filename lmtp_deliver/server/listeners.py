@@ -1,0 +1,53 @@
+"""Bind the sockets that the settings name."""
+
+import errno
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from lmtp_deliver.errors import AgentError
+from lmtp_deliver.settings.values import Listener
+
+_BACKLOG = 1024
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[socket.socket]:
+    try:
+        bound = _bind_unix(listener.host) if listener.port is None else _bind_tcp(listener)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+        if error.errno == errno.EADDRINUSE:
+            reason = "it is in use by another server; stop that, or choose another address"
+        raise AgentError(f"cannot listen on {listener}: {reason}") from None
+    with bound:
+        bound.setblocking(False)
+        try:
+            yield bound
+        finally:
+            if listener.port is None:
+                with suppress(OSError):
+                    os.unlink(listener.host)
+
+
+def name_of(bound: socket.socket) -> Listener:
+    """With the port that the system chose, if it was 0."""
+    name = bound.getsockname()
+    return Listener(name, None) if isinstance(name, str) else Listener(*name[:2])
+
+
+def _bind_tcp(listener: Listener) -> socket.socket:
+    family = socket.AF_INET6 if ":" in listener.host else socket.AF_INET
+    return socket.create_server(listener, family=family, backlog=_BACKLOG)
+
+
+def _bind_unix(path: str) -> socket.socket:
+    with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
+        if not stat.S_ISSOCK(os.lstat(path).st_mode):
+            raise OSError("a file that is not a socket is in the way; move it")
+        probe.setblocking(False)
+        if probe.connect_ex(path) == errno.ECONNREFUSED:  # left by a server that was killed
+            os.unlink(path)
+    return socket.create_server(path, family=socket.AF_UNIX, backlog=_BACKLOG)

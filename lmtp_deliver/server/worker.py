@@ -1,0 +1,78 @@
+"""A worker process: an event loop for its connections, and threads for the disk."""
+
+import asyncio
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import uvloop
+
+from lmtp_deliver.delivery import Agent
+from lmtp_deliver.lmtp.handler import Handler
+from lmtp_deliver.lmtp.protocol import Connection
+from lmtp_deliver.settings import Settings
+
+_THREADS = 64  # started only as needed; most of their time is spent waiting for the disk
+
+
+def run(settings: Settings, channel: socket.socket, closed: "memoryview[int]") -> None:
+    """Serve the connections that arrive on the channel, and count in `closed` those that end."""
+    uvloop.run(_Worker(settings, channel, closed).serve())
+
+
+class _Worker:
+    def __init__(self, settings: Settings, channel: socket.socket, closed: "memoryview[int]"):
+        self._agent = Agent(settings)
+        self._channel = channel
+        self._closed = closed
+        self._connections: set[Connection] = set()
+        self._starting: set[asyncio.Task[None]] = set()
+        self._stop = asyncio.Event()
+        self._empty = asyncio.Event()
+
+    async def serve(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(_THREADS))
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop.set)
+        self._channel.setblocking(False)
+        loop.add_reader(self._channel, self._receive)
+        await self._stop.wait()
+        loop.remove_reader(self._channel)
+        for connection in self._connections:
+            connection.stop(self._agent.settings.lmtp.drain_timeout)
+        while self._connections:
+            self._empty.clear()
+            await self._empty.wait()
+        await loop.run_in_executor(None, self._agent.close)
+
+    def _receive(self) -> None:
+        try:
+            message, descriptors, _, _ = socket.recv_fds(self._channel, 1, 1)
+        except BlockingIOError:
+            return
+        if not message:
+            self._stop.set()
+        elif not descriptors:  # we have none left, so the kernel has closed it
+            self._closed[0] += 1
+        else:
+            connection = Connection(Handler(self._agent), self._forget)
+            self._connections.add(connection)
+            task = asyncio.create_task(self._start(connection, descriptors[0]))
+            self._starting.add(task)
+            task.add_done_callback(self._starting.discard)
+
+    async def _start(self, connection: Connection, descriptor: int) -> None:
+        client = socket.socket(fileno=descriptor)
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, client)
+        except OSError:
+            client.close()
+            self._forget(connection)
+
+    def _forget(self, connection: Connection) -> None:
+        if connection in self._connections:
+            self._connections.remove(connection)
+            self._closed[0] += 1
+        if not self._connections:
+            self._empty.set()

@@ -1,0 +1,86 @@
+"""Every setting, with its kind and its default. docs/settings.md says what each one means."""
+
+import os
+import socket
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Literal
+
+from lmtp_deliver.settings.values import (
+    BOOLEAN,
+    DURATION,
+    LISTENERS,
+    PATH,
+    SIZE,
+    TEXT,
+    Listener,
+    choice,
+    integer,
+    matching,
+    optional,
+)
+from store import Options
+
+Size = Annotated[int, SIZE]
+Duration = Annotated[float, DURATION]
+Switch = Annotated[bool, BOOLEAN]
+MaybePath = Annotated[Path | None, optional(PATH)]
+Listeners = Annotated[tuple[Listener, ...], LISTENERS]
+
+
+@dataclass(frozen=True)
+class Storage:
+    root: Annotated[Path, PATH] = Path("mail-data")
+    create: Switch = True
+    home: Annotated[str, TEXT] = Options.home
+    min_free: Size = Options.min_free
+    format: Annotated[Literal["mdbox", "sdbox"], choice("mdbox", "sdbox")] = Options.format
+    rotate_size: Size = Options.rotate_size
+    rotate_interval: Annotated[float, optional(DURATION, 0)] = Options.rotate_interval
+    compression: Annotated[int, optional(integer(0, 19), 0)] = Options.compression
+    index_root: MaybePath = None
+    alt_root: MaybePath = None
+    lock_timeout: Duration = Options.lock_timeout
+
+
+@dataclass(frozen=True)
+class Attachments:
+    root: MaybePath = None
+    fanout: Annotated[int, integer(0, 3)] = Options.fanout
+    min_size: Size = Options.min_size
+    text_min_size: Size = Options.text_min_size
+    grace: Duration = Options.grace
+
+
+@dataclass(frozen=True)
+class Dkim:
+    check: Annotated[Literal["off", "body", "full"], choice("off", "body", "full")] = "body"
+    keys: MaybePath = None
+    nameservers: Listeners = ()
+    timeout: Duration = 2
+
+
+@dataclass(frozen=True)
+class Lmtp:
+    listen: Listeners = (Listener("127.0.0.1", 2424),)
+    workers: Annotated[int, integer(1, 1024)] = len(os.sched_getaffinity(0))
+    hostname: Annotated[str, matching(r"[\w.-]{1,253}", "a host name")] = socket.gethostname()
+    max_message_size: Annotated[int, optional(SIZE, 0)] = 256 << 20
+    idle_timeout: Annotated[float, optional(DURATION, 0)] = 300
+    drain_timeout: Duration = 5
+    recipient_delimiter: Annotated[str, matching(r"[^\w\s@]*_?[^\w\s@]*", "punctuation")] = "+"
+    save_to_detail_mailbox: Switch = False
+
+
+@dataclass(frozen=True)
+class Log:
+    level: Annotated[str, choice("info", "warning", "error")] = "info"
+
+
+@dataclass(frozen=True)
+class Settings:
+    storage: Storage = field(default_factory=Storage)
+    attachments: Attachments = field(default_factory=Attachments)
+    dkim: Dkim = field(default_factory=Dkim)
+    lmtp: Lmtp = field(default_factory=Lmtp)
+    log: Log = field(default_factory=Log)
