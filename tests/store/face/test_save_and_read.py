@@ -1,7 +1,5 @@
 import io
 
-import pytest
-
 from store import NotFoundError, Target
 from tests.support import disk, mail
 
