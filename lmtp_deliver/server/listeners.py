@@ -14,9 +14,10 @@ _BACKLOG = 1024
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[socket.socket]:
+def listening(listener: Listener, mode: int) -> Iterator[socket.socket]:
+    """`mode` is for a Unix socket."""
     try:
-        bound = _bind_unix(listener.host) if listener.port is None else _bind_tcp(listener)
+        bound = _bind_unix(listener.host, mode) if listener.port is None else _bind_tcp(listener)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
         if error.errno == errno.EADDRINUSE:
@@ -43,11 +44,15 @@ def _bind_tcp(listener: Listener) -> socket.socket:
     return socket.create_server(listener, family=family, backlog=_BACKLOG)
 
 
-def _bind_unix(path: str) -> socket.socket:
+def _bind_unix(path: str, mode: int) -> socket.socket:
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             raise OSError("a file that is not a socket is in the way; move it")
         probe.setblocking(False)
         if probe.connect_ex(path) == errno.ECONNREFUSED:  # left by a server that was killed
             os.unlink(path)
-    return socket.create_server(path, family=socket.AF_UNIX, backlog=_BACKLOG)
+    umask = os.umask(~mode & 0o777)  # a chmod afterwards would leave a moment with another mode
+    try:
+        return socket.create_server(path, family=socket.AF_UNIX, backlog=_BACKLOG)
+    finally:
+        os.umask(umask)

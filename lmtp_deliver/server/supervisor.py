@@ -100,7 +100,8 @@ class Supervisor:
         for number in _STOP_SIGNALS:
             signal.signal(number, lambda *_: None)
         self._selector.register(woken, selectors.EVENT_READ, lambda: self._on_signal(woken))
-        bound = [stack.enter_context(listeners.listening(x)) for x in self._settings.lmtp.listen]
+        addresses, mode = self._settings.lmtp.listen, int(self._settings.lmtp.socket_mode, 8)
+        bound = [stack.enter_context(listeners.listening(each, mode)) for each in addresses]
         self._sockets = [wake, woken, *bound]
         with open_store(self._settings, create=self._settings.storage.create) as store:
             store.verify()

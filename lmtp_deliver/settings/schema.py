@@ -63,6 +63,8 @@ class Dkim:
 @dataclass(frozen=True)
 class Lmtp:
     listen: Listeners = (Listener("127.0.0.1", 2424),)
+    # Text, since TOML's 0o660 would arrive here as 432.
+    socket_mode: Annotated[str, matching("0[0-7]{3}", 'a mode such as "0660"')] = "0666"
     workers: Annotated[int, integer(1, 1024)] = len(os.sched_getaffinity(0))
     hostname: Annotated[str, matching(r"[\w.-]{1,253}", "a host name")] = socket.gethostname()
     max_message_size: Annotated[int, optional(SIZE, 0)] = 256 << 20
