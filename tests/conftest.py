@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from store import Options, Store
+from tests.support.cli import Cli
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -56,3 +57,9 @@ def open_store(root):
     yield open_store
     for store in opened:
         store.close()
+
+
+@pytest.fixture
+def cli(root):
+    """The real command, on the store in `root`."""
+    return Cli(root)
