@@ -67,7 +67,8 @@ class Server:
 
     def wait(self, name, count=1, **wanted):
         wait_for(lambda: len(self.events(name, **wanted)) >= count or not self._reader.is_alive())
-        assert len(found := self.events(name, **wanted)) >= count, self.log
+        found = self.events(name, **wanted)
+        assert len(found) >= count, self.log
         return found
 
     def connect(self, **options):
