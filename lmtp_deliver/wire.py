@@ -19,6 +19,7 @@ class Wire:
     ) -> None:
         self._reader = reader
         self._writer = writer
+        writer.transport.set_write_buffer_limits(0)  # so that drain() waits for every byte
         self.idle_timeout = idle_timeout
         self._input = b""
         self._at = 0
@@ -35,7 +36,11 @@ class Wire:
         if output and not self._writer.is_closing():
             self._writer.write(b"".join(output))
             if self._writer.transport.get_write_buffer_size():
-                await self._wait(self._writer.drain())
+                try:
+                    await self._wait(self._writer.drain())
+                except TimeoutError:
+                    self._writer.transport.abort()  # close() would wait for the client to read
+                    raise
 
     def end_by(self, deadline: float) -> None:
         """From this time on the loop's clock, any wait for the client times out."""

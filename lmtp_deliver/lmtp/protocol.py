@@ -181,6 +181,10 @@ class Connection(LMTP):
     async def smtp_VRFY(self, arg: str) -> None:
         await self.push("252 2.5.0 Try RCPT instead")
 
+    @syntax("HELP")
+    async def smtp_HELP(self, arg: str) -> None:
+        await self.push(f"214 2.0.0 Commands: {' '.join(self._smtp_methods)}")  # RFC 5321 4.3.2
+
     @syntax("QUIT")
     async def smtp_QUIT(self, arg: str) -> None:
         self._done = True

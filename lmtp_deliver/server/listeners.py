@@ -11,6 +11,7 @@ from lmtp_deliver.errors import AgentError
 from lmtp_deliver.settings.values import Listener
 
 _BACKLOG = 1024
+_MAX_PATH = 107
 
 
 @contextmanager
@@ -45,6 +46,8 @@ def _bind_tcp(listener: Listener) -> socket.socket:
 
 
 def _bind_unix(path: str, mode: int) -> socket.socket:
+    if len(os.fsencode(path)) > _MAX_PATH:
+        raise OSError(f"the path is too long for a socket; keep it within {_MAX_PATH} bytes")
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             raise OSError("a file that is not a socket is in the way; move it")
