@@ -1,5 +1,6 @@
 """A mail store with single-instance attachments. Only the names in __all__ are public."""
 
+from store.dbox.garbage import Purged
 from store.dbox.usage import Stats
 from store.errors import (
     ConflictError,
@@ -17,6 +18,7 @@ from store.face.mailbox import Mailbox
 from store.face.message import Message
 from store.face.store import Store
 from store.mime.part import Part
+from store.mime.structure import Structure
 from store.names import account_name
 from store.options import Options
 
@@ -33,10 +35,12 @@ __all__ = [
     "NotFoundError",
     "Options",
     "Part",
+    "Purged",
     "Saved",
     "Stats",
     "Store",
     "StoreError",
+    "Structure",
     "Target",
     "UnavailableError",
     "account_name",

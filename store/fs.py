@@ -113,6 +113,17 @@ class File:
             return False
         return True
 
+    def lock(self, timeout: float, *, shared: bool = False) -> None:
+        deadline, pause = time.monotonic() + timeout, 0.0001
+        while not self.try_lock(shared=shared):
+            if time.monotonic() >= deadline:
+                raise UnavailableError(f"{self.path} is locked by another process; try again later")
+            time.sleep(pause)
+            pause = min(pause * 1.5, 0.005)
+
+    def unlock(self) -> None:
+        fcntl.flock(self._fd, fcntl.LOCK_UN)
+
     def close(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:
@@ -131,13 +142,8 @@ class File:
 def lock(path: str, timeout: float, *, shared: bool = False) -> File:
     """Lock a file that is never renamed or deleted. Closing the result unlocks it."""
     file = File(path, os.O_RDONLY | os.O_CREAT)
-    deadline, pause = time.monotonic() + timeout, 0.0001
     try:
-        while not file.try_lock(shared=shared):
-            if time.monotonic() >= deadline:
-                raise UnavailableError(f"{path} is locked by another process; try again later")
-            time.sleep(pause)
-            pause = min(pause * 1.5, 0.005)
+        file.lock(timeout, shared=shared)
     except BaseException:
         file.close()
         raise

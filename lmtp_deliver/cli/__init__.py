@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from lmtp_deliver import errors
-from lmtp_deliver.cli import deliver, read, service, stats, transfer
+from lmtp_deliver.cli import deliver, mailboxes, organise, read, search, service, stats, transfer, upkeep
 from lmtp_deliver.cli.common import Context, complain
 
 
@@ -36,7 +36,7 @@ def cli(context: click.Context, config: Path | None, overrides: tuple[str, ...])
     context.obj = context.with_resource(Context(config, overrides))
 
 
-for module in (service, deliver, read, stats, transfer):
+for module in (service, deliver, read, search, organise, mailboxes, upkeep, stats, transfer):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -12,7 +12,8 @@ def print_messages(mailbox: Mailbox, messages: Iterable[Message], as_json: bool)
     status = 0
     for message in messages:
         try:
-            sender, subject = (decode_field(message.header(name)) for name in ("from", "subject"))
+            fields = message.headers("from", "subject")
+            sender, subject = (decode_field(values[0]) if values else "" for values in fields)
         except NotFoundError:  # expunged meanwhile
             continue
         except (DamagedError, UnavailableError) as error:

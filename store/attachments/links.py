@@ -120,9 +120,9 @@ class LinkStore:
 
     def release(self, link: str) -> None:
         """Releasing twice is harmless. Not synced: the sweep finds a link that comes back."""
-        directory, name, _ = parse_link(link)
+        shared = self.shared_name(link)
         fs.unlink(f"{self.root}/{link}")
-        self.drop_if_unused(f"{self.root}/{directory}hashes/{name}")
+        self.drop_if_unused(shared)
 
     def drop_if_unused(self, shared: str) -> None:
         if (status := fs.stat(shared)) and status.st_nlink == 1:
@@ -142,6 +142,17 @@ class LinkStore:
                 # Two fan-out directories may be symbolic links to the same place.
                 if _LINK.fullmatch(name) and self.fanout.directory(name) == directory:
                     yield directory + name
+
+    def loose_files(self) -> Iterator[str]:
+        """The paths of temporary files, and of all that is in hashes/."""
+        for directory in self.fanout.directories():
+            path = f"{self.root}/{directory}"
+            yield from (path + x for x in fs.names_in(path) if x.startswith(fs.TEMP_PREFIX))
+            yield from (f"{path}hashes/{name}" for name in fs.names_in(f"{path}hashes"))
+
+    def shared_name(self, link: str) -> str:
+        directory, name, _ = parse_link(link)
+        return f"{self.root}/{directory}hashes/{name}"
 
 
 def _readable_twin(file: fs.File, content: Content) -> bool:

@@ -28,6 +28,7 @@ class BoxOp(IntEnum):
     EXPUNGE = 3
     REPOINT = 4
     SKIP = 5
+    NAME = 6
 
 
 class BoxRow(NamedTuple):
@@ -50,8 +51,9 @@ class BoxIndex(Index[BoxRow]):
         self.table = Table(COLUMNS, BoxRow._make, stored)
         self.logged = self.history_base = self.seq
         self.history: list[tuple[int, Sequence[Operation]]] = []
-        self.uidnext: int = state.get("uidnext", 1)
-        self.messages, self.unseen, self.deleted, self.size = state.get("counts", (0, 0, 0, 0))
+        self.name: str = (state or self.log.fields)["name"]  # only for a rebuild
+        counts: tuple[int, ...] = state.get("counts", (1, 0, 0, 0, 0))
+        self.uidnext, self.messages, self.unseen, self.deleted, self.size = counts
         # Few combinations of keywords occur, so a row holds the number of its combination.
         self._sets: list[tuple[str, ...]] = list(state.get("keyword sets", [()]))
         self._set_numbers = {keywords: number for number, keywords in enumerate(self._sets)}
@@ -59,11 +61,11 @@ class BoxIndex(Index[BoxRow]):
 
     def _state(self) -> header.Fields:
         assert self.logged == self.seq
-        return {
-            "uidnext": self.uidnext,
-            "counts": (self.messages, self.unseen, self.deleted, self.size),
-            "keyword sets": self._sets,
-        }
+        return {"name": self.name, "counts": self.counts, "keyword sets": self._sets}
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return self.uidnext, self.messages, self.unseen, self.deleted, self.size
 
     def _replay(self, transaction: Any) -> None:
         self.logged = max(self.logged, transaction[0])
@@ -130,6 +132,9 @@ class BoxIndex(Index[BoxRow]):
 
     def _skip(self, uidnext: int) -> None:
         self.uidnext = max(self.uidnext, uidnext)
+
+    def _name(self, name: str) -> None:
+        self.name = name
 
 
 _METHODS = {op.value: getattr(BoxIndex, f"_{op.name.lower()}") for op in BoxOp}

@@ -107,20 +107,20 @@ class Home:
         return path
 
 
-def account_names(roots: Roots) -> list[str]:
-    """Every account that has a directory on any root."""
-    found: set[str | None] = set()
-    for role in (DATA, INDEX, ALT):
-        if role in roots.paths:
-            homes = _below(f"{roots.paths[role]}/users", roots.home.count("/") + 1)
-            found.update(names.account_at(roots.home, home) for home in homes)
-    return sorted(filter(None, found))
+def homes(roots: Roots) -> dict[str, str | None]:
+    """Every directory, on any root, that is placed like a home, and the account that it is for."""
+    found: dict[str, str | None] = {}
+    for role in roots.paths.keys() & (DATA, INDEX, ALT):
+        users = f"{roots.paths[role]}/users"
+        for home, reachable in _below(users, roots.home.count("/") + 1):
+            found[f"{users}/{home}"] = names.account_at(roots.home, home) if reachable else None
+    return found
 
 
-def _below(directory: str, depth: int) -> Iterator[str]:
+def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
     for name in fs.names_in(directory):
-        if name != "lost+found" and fs.is_directory(fs.stat(f"{directory}/{name}")):
-            if depth == 1:
-                yield name
-            else:
-                yield from (f"{name}/{rest}" for rest in _below(f"{directory}/{name}", depth - 1))
+        if not (status := fs.stat(path := f"{directory}/{name}")):
+            yield name, False  # a symbolic link to a volume that is away
+        elif name != "lost+found" and fs.is_directory(status):
+            deeper = _below(path, depth - 1) if depth > 1 else [("", True)]
+            yield from ((f"{name}/{rest}".rstrip("/"), there) for rest, there in deeper)

@@ -162,7 +162,7 @@ class Journal:
                     self.home.make_directory(self.home.index_role, "storage")
                 inbox = self.start_box(INBOX_NUMBER, names.INBOX, self.home.next_uidvalidity(), 1)
                 fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0}
-                log.create(f"{self.home.map_index}.log", fields, [(1, [inbox], {}), (1,)])
+                log.create(f"{self.home.map_index}.log", fields, [(1, [inbox], {}), (1, {})])
 
     def start_box(self, number: int, name: str, uidvalidity: int, seq: int) -> Operation:
         """Make a mailbox's empty log. It counts once transaction `seq` has the operation."""
@@ -268,7 +268,8 @@ class Journal:
         try:
             yield
         except BaseException as error:
-            self.forget()
+            with self._state:
+                self.forget()
             if not isinstance(error, OSError | StoreError):
                 raise
             logger.warning("%s: left for later: %s", self.home.account, error)
@@ -280,13 +281,15 @@ class Journal:
             return
         try:
             self._settle()
+            counts = {}
             for folder in index.weak_folders():
                 box = self.writable_box(folder)
+                counts[folder.number] = box.counts
                 box.log.sync()
                 if box.wants_rotation():
                     box.rotate()
-            index.log.append((index.seq,))  # if a crash drops this, the work is only repeated
-            index.note_commit()
+            index.log.append((index.seq, counts))  # if a crash drops this, the work is repeated
+            index.note_commit(counts)
             if index.wants_rotation():
                 index.rotate()
         except BaseException:

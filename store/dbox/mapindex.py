@@ -1,7 +1,8 @@
 """The map index: where each stored message is, and the account's files and folders.
 
 Its log is the account's write-ahead log. A transaction is `(seq, map operations, {folder:
-mailbox operations})`, and is weak until a commit, `(seq,)`, says that the mailbox logs have it.
+mailbox operations})`. It is weak until a commit, `(seq, {folder: counts})`, says that the
+mailbox logs have it. With those counts the folder table is the mailbox list index.
 """
 
 from dataclasses import astuple, dataclass
@@ -94,6 +95,7 @@ class Folder:
     uidvalidity: int
     touched: int  # the last transaction that changed it
     committed: int  # the last one that its own log surely has
+    counts: tuple[int, ...] = (1, 0, 0, 0, 0)  # as of `committed`; see BoxIndex.counts
 
 
 class MapIndex(Index[MapRow]):
@@ -125,8 +127,8 @@ class MapIndex(Index[MapRow]):
         }
 
     def _replay(self, transaction: Any) -> None:
-        if len(transaction) == 1:
-            self.note_commit()
+        if len(transaction) == 2:
+            self.note_commit(transaction[1])
         elif transaction[0] > self.seq:
             if transaction[0] != self.seq + 1 and not self.log.damage:
                 raise DamagedError(f"transaction {self.seq + 1} is missing from {self.log.path}")
@@ -146,9 +148,10 @@ class MapIndex(Index[MapRow]):
         numbers = {number for _, boxes in self.weak for number in boxes}
         return [self.folders[number] for number in sorted(numbers) if number in self.folders]
 
-    def note_commit(self) -> None:
+    def note_commit(self, counts: dict[int, tuple[int, ...]]) -> None:
         for folder in self.weak_folders():
             folder.committed = folder.touched
+            folder.counts = counts.get(folder.number, folder.counts)
         self.weak = []
 
     # Rows and files may be missing in what follows: a reader goes on past a damaged frame.

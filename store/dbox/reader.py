@@ -28,6 +28,13 @@ def assemble(roots: Roots, found: Found, where: str) -> Assembly:
     return Assembly(found.record, found.body, attachment, f"{where} at {found.offset}")
 
 
+def verify_body(roots: Roots, found: Found, where: str) -> None:
+    """Raise unless the frames in the record itself are sound."""
+    inline = assemble(roots, found, where).inline
+    for _ in frames.chunks_of(inline, 0, inline.size):
+        pass
+
+
 def find(journal: Journal, folder: Folder, uid: int) -> BoxRow:
     """Inside reading() or locked()."""
     box = journal.box(folder)
@@ -46,7 +53,7 @@ class Reader(io.RawIOBase):
         self._position = 0
         self._assembly: Assembly | None = None
         self._row, self._salt, self._guid = self._locate()
-        self.record: Record = self._attempt(lambda assembly: assembly.record)
+        self.record: Record = self.attempt(lambda assembly: assembly.record)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
         with self._journal.reading():
@@ -65,9 +72,11 @@ class Reader(io.RawIOBase):
         found = mailfile.read_record(file, self._row, self._salt)
         if found.record.guid != self._guid:
             raise DamagedError(f"{self._row.name} holds another message at {self._row.offset}")
+        self.found = found
         return assemble(self._journal.roots, found, str(self._row.name))
 
-    def _attempt(self, action: Callable[[Assembly], T]) -> T:
+    def attempt(self, action: Callable[[Assembly], T]) -> T:
+        """Run an action on the message, and again if it fails because the message has moved."""
         if self.closed:
             raise ValueError("the message has been closed")
         while True:
@@ -82,7 +91,7 @@ class Reader(io.RawIOBase):
                 self._assembly = None
 
     def _next(self, size: int) -> bytes:
-        data = self._attempt(lambda assembly: assembly.piece(self._position, size))
+        data = self.attempt(lambda assembly: assembly.piece(self._position, size))
         self._position += len(data)
         return data
 

@@ -82,6 +82,14 @@ class Body(NamedTuple):
     length: int
 
 
+class _Nothing:
+    def read(self, offset: int, size: int) -> bytes:
+        return b""
+
+
+NO_BODY = Body(_Nothing(), 0, 0)
+
+
 class Found(NamedTuple):
     record: Record
     offset: int

@@ -162,6 +162,7 @@ class Roots:
 
     def maintenance(self, *, shared: bool = False) -> fs.File:
         """Held by whoever moves or removes files. Taken before any account lock."""
+        self.verify(reading=shared)
         return self._lock("maintenance", _FOREVER, shared=shared)
 
     def lease(self) -> fs.File:

@@ -55,12 +55,12 @@ class Save:
             number = self._journal.folder(self._record.mailbox).number
         with closing(Singles(self._journal.home, number)) as files:
             written = files.write(self._metadata, self._body)  # a crash leaves a temporary file
-            with self._journal.locked():
+            with self._journal.locked() as index:
                 folder = self._journal.folder(self._record.mailbox)
                 if folder.number != number:
                     raise UnavailableError(f"{folder.name} was replaced during the save; try again")
                 try:
-                    place = files.publish(written, next_uid(self._journal, folder))
+                    place = files.publish(written, next_uid(self._journal, folder), index)
                     files.sync()  # a crash leaves a u.* file that purge puts in quarantine
                     return self._log(folder, place.file, place)
                 except BaseException:

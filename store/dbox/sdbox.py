@@ -1,11 +1,13 @@
 """Write records as u.* files: first under a temporary name, then linked to the UID's name."""
 
+from contextlib import suppress
+from itertools import count
 from posixpath import dirname
 
 from store import fs
 from store.dbox import mailfile, record
 from store.dbox.home import PRIMARY, FileName, Home
-from store.dbox.mapindex import Place
+from store.dbox.mapindex import MapIndex, Place
 from store.dbox.record import Body
 
 
@@ -17,6 +19,7 @@ class Singles:
         self._temporary: list[tuple[str, int, int]] = []
         self._published: list[str] = []
         home.make_directory_for(self._name)
+        self._lease = home.roots.lease()  # keeps the sweep off the temporary files
 
     def write(self, metadata: bytes, body: Body) -> int:
         """Write and sync a file, and return the number under which publish() knows it."""
@@ -28,28 +31,31 @@ class Singles:
             file.sync()
         return len(self._temporary) - 1
 
-    def publish(self, written: int, uid: int) -> Place:
+    def publish(self, written: int, uid: int, index: MapIndex) -> Place:
         """Under the account lock. A name that a crash has left is skipped, never replaced."""
         temporary, offset, length = self._temporary[written]
-        while True:
-            name = self._name._replace(number=uid)
-            try:
-                fs.link(temporary, path := self._home.path(name))
-            except FileExistsError:
-                uid += 1
-            else:
-                self._published.append(path)
-                return Place(*name, offset, length)
+        for number in count(uid):
+            if (name := self._name._replace(number=number)) not in index.garbage_files:
+                with suppress(FileExistsError):
+                    fs.link(temporary, path := self._home.path(name))
+                    break
+        self._published.append(path)
+        return Place(*name, offset, length)
 
     def sync(self) -> None:
         """Make the published names durable."""
         fs.sync_directory(self._directory)
 
     def undo(self) -> None:
-        """Take back what was published. Only under the lock, while no transaction names it."""
+        """Take back what was published. Only while no transaction can name it.
+
+        And only under the account or maintenance lock: once purge has seen a stray name, it
+        counts on nobody else freeing that name for a new message.
+        """
         while self._published:
             fs.discard(self._published.pop())
 
     def close(self) -> None:
         for temporary, _, _ in self._temporary:
             fs.discard(temporary)
+        self._lease.close()

@@ -1,9 +1,23 @@
 """One user's mail."""
 
+from datetime import datetime
+from typing import Literal, NamedTuple
+
 from store import names
+from store.dbox import folders, migrate
+from store.dbox.garbage import Purged
+from store.dbox.home import ALTERNATE, PRIMARY
 from store.dbox.journal import Journal
+from store.dbox.roots import DATA
+from store.errors import InvalidError
+from store.face import upkeep
 from store.face.journals import Journals
 from store.face.mailbox import Mailbox
+
+
+class Usage(NamedTuple):
+    messages: int
+    size: int
 
 
 class Account:
@@ -25,6 +39,57 @@ class Account:
         with self._journal.reading() as index:
             boxes = [Mailbox(self._journals, self.name, each) for each in index.folders.values()]
         return sorted(boxes, key=lambda box: (box.name != names.INBOX, box.name.split("/")))
+
+    def create_mailbox(self, name: str) -> Mailbox:
+        """Missing parents are created too."""
+        folder = folders.create(self._journal, names.mailbox_name(name))
+        return Mailbox(self._journals, self.name, folder)
+
+    def rename_mailbox(self, old: str, new: str) -> None:
+        """Children follow. INBOX stays, and only its messages move (RFC 3501 6.3.5)."""
+        if names.mailbox_name(old) == names.INBOX:
+            self.mailbox().move(None, self.create_mailbox(new))
+        else:
+            folders.rename(self._journal, names.mailbox_name(old), names.mailbox_name(new))
+
+    def delete_mailbox(self, name: str) -> None:
+        """Its messages are expunged. Its children stay."""
+        folders.delete(self._journal, names.mailbox_name(name))
+
+    def subscribe(self, name: str) -> None:
+        folders.subscribe(self._journal, names.mailbox_name(name), True)
+
+    def unsubscribe(self, name: str) -> None:
+        folders.subscribe(self._journal, names.mailbox_name(name), False)
+
+    def subscriptions(self) -> list[str]:
+        with self._journal.reading() as index:
+            return sorted(index.subscriptions)
+
+    def usage(self) -> Usage:
+        """Every copy of a message counts."""
+        with self._journal.reading() as index:
+            return Usage(index.messages, index.usage)
+
+    def purge(self, *, dry_run: bool = False) -> Purged:
+        """Free the space of expunged messages, and release their attachments."""
+        return upkeep.purge_accounts(self._journals, self.name, dry_run)
+
+    def altmove(self, before: datetime, *, reverse: bool = False) -> int:
+        """Move all that was received by then to the alt root, or back. Return how many moved."""
+        journal, limit = self._journal, before.timestamp()
+        with journal.roots.maintenance():
+            rows = (row for _, rows in migrate.listed(journal) for row in rows)
+            map_uids = {row.map_uid for row in rows if row.received <= limit}
+            return migrate.altmove(journal, map_uids, PRIMARY if reverse else ALTERNATE)
+
+    def convert(self, format: Literal["mdbox", "sdbox"]) -> int:
+        """Rewrite all its mail in one format. UIDs and flags stay. Return how many changed."""
+        if format not in ("mdbox", "sdbox"):
+            raise InvalidError(f"{format!r} is neither mdbox nor sdbox")
+        with self._journals.roots.maintenance():
+            self._journals.roots.require_space(DATA)
+            return (migrate.to_mdbox if format == "mdbox" else migrate.to_sdbox)(self._journal)
 
     def __repr__(self) -> str:
         return f"<Account {self.name}>"

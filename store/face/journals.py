@@ -5,7 +5,7 @@ import resource
 import threading
 from collections.abc import Iterator
 
-from store.dbox.home import Home, account_names
+from store.dbox.home import Home, homes
 from store.dbox.journal import Journal
 from store.dbox.roots import Roots
 from store.errors import InvalidError, StoreError
@@ -37,7 +37,8 @@ class Journals:
 
     def all(self) -> Iterator[Journal]:
         self.roots.verify(reading=True)
-        return filter(Journal.exists, map(self.get, account_names(self.roots)))
+        accounts = sorted(filter(None, set(homes(self.roots).values())))
+        return filter(Journal.exists, map(self.get, accounts))
 
     def close(self) -> None:
         with self._lock:

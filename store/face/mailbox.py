@@ -5,20 +5,45 @@ from contextlib import contextmanager
 from datetime import datetime
 from functools import partial
 from itertools import islice
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
-from store.dbox import reader
+from store.dbox import cached, history, migrate, reader, setflags
 from store.dbox.boxindex import BoxIndex, BoxRow
+from store.dbox.copy import copy
+from store.dbox.expunge import expunge
+from store.dbox.flags import Flags
+from store.dbox.home import ALTERNATE, PRIMARY
 from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder
+from store.dbox.setflags import FlagUpdate
 from store.dbox.uidset import Uids, UidSet, rows_between
+from store.errors import InvalidError
 from store.face.intake import Intake, Saved, Target
 from store.face.journals import Journals
-from store.face.message import Message
+from store.face.message import Message, Shelf
 from store.frames import FRAME_SIZE
 from store.mime.splitter import SplitRule
 
 _BATCH = 2048
+
+
+class Status(NamedTuple):
+    uidvalidity: int
+    modseq: int
+    uidnext: int
+    messages: int
+    unseen: int
+    deleted: int
+    size: int
+
+
+class Changes(NamedTuple):
+    modseq: int
+    """Pass this to the next call."""
+    changed: list[Message]
+    """Those that are new, or whose flags have changed."""
+    expunged: list[range]
+    """Of UIDs. If the logs do not reach back far enough, every UID that is no longer there."""
 
 
 class Mailbox:
@@ -28,6 +53,7 @@ class Mailbox:
         self._journals = journals
         self._account = account
         self._folder = folder
+        self._shelf = Shelf(journals, account, folder, cached.cache_of(self._journal, folder))
         self.guid = folder.guid.hex()
         self.uidvalidity = folder.uidvalidity
 
@@ -71,7 +97,7 @@ class Mailbox:
             return self._message(box, reader.find(journal, self._folder, uid))
 
     def _message(self, box: BoxIndex, row: BoxRow) -> Message:
-        return Message(self._journals, self._account, self._folder, row, box.flags_of(row))
+        return Message(self._shelf, row, box.flags_of(row))
 
     def messages(self, uids: Uids = None) -> Iterator[Message]:
         """In UID order. If an index is damaged, what it still lists comes before the error."""
@@ -96,6 +122,66 @@ class Mailbox:
                 break
         if damage:
             raise journal.damaged(f"{self.name} may lack messages: {damage}")
+
+    def status(self) -> Status:
+        """From the list index. The mailbox is opened only if it has changes that are still weak."""
+        journal = self._journal
+        with journal.reading():
+            folder = self._folder = journal.current(self._folder)
+            if folder.committed == folder.touched:
+                return Status(self.uidvalidity, folder.touched, *folder.counts)
+            box = journal.box(folder)
+            return Status(self.uidvalidity, box.seq, *box.counts)
+
+    def keywords(self) -> list[str]:
+        """All that have been used here."""
+        with self._reading() as (_, box):
+            return sorted(box.keywords.values())
+
+    def changes(self, since: int) -> Changes:
+        """What has happened after a modification sequence."""
+        with self._reading() as (_, box):
+            rows, gone = history.since(box, since)
+            changed = [self._message(box, row) for row in rows]
+            return Changes(box.seq, changed, [range(low, high + 1) for low, high in gone])
+
+    def update_flags(
+        self,
+        uids: Uids,
+        add: Iterable[str] = (),
+        remove: Iterable[str] = (),
+        *,
+        replace: bool = False,
+        unchanged_since: int | None = None,
+    ) -> FlagUpdate:
+        """Atomically. With `replace`, the messages are left with only the flags that are added."""
+        change = (Flags.parse(add), None if replace else Flags.parse(remove))
+        return setflags.update(self._journal, self._folder, UidSet(uids), *change, unchanged_since)
+
+    def copy(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
+        """All or none, with their flags. Return the new UID of each message."""
+        return copy(self._journal, self._folder, UidSet(uids), self._own(destination), move=False)
+
+    def move(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
+        """A copy and an expunge in one transaction."""
+        return copy(self._journal, self._folder, UidSet(uids), self._own(destination), move=True)
+
+    def _own(self, other: "Mailbox") -> Folder:
+        if (other._account, other._journals.roots.id) != (self._account, self._journals.roots.id):
+            raise InvalidError("messages can be copied only within an account; use save()")
+        return other._folder
+
+    def expunge(self, uids: Uids, *, only_deleted: bool = False) -> list[int]:
+        """Return the UIDs that are now gone. Their space returns with the next purge."""
+        return expunge(self._journal, self._folder, UidSet(uids), only_deleted)
+
+    def altmove(self, uids: Uids, *, reverse: bool = False) -> int:
+        """Move messages to the alt root, or back, with all their copies. Return how many moved."""
+        wanted = UidSet(uids)
+        with self._journals.roots.maintenance():
+            with self._reading() as (journal, box):
+                map_uids = {row.map_uid for row in wanted.rows(box)}
+            return migrate.altmove(journal, map_uids, PRIMARY if reverse else ALTERNATE)
 
     def __repr__(self) -> str:
         return f"<Mailbox {self._account} {self.name}>"

@@ -2,30 +2,38 @@
 
 import io
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
+from store.dbox import cached
 from store.dbox.boxindex import BoxRow
 from store.dbox.flags import Flags
 from store.dbox.mapindex import Folder
 from store.dbox.reader import Reader
 from store.face.journals import Journals
-from store.mime.part import field_values, read_header
+from store.index.cache import Cache
 from store.mime.signatures import DkimResult
+from store.mime.structure import Structure
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _BUFFER = 64 << 10
 
 
+class Shelf(NamedTuple):
+    """What all the messages of a mailbox have in common."""
+
+    journals: Journals
+    account: str
+    folder: Folder
+    cache: Cache
+
+
 class Message:
     """Its attributes are those of the moment when it was listed, and need no file."""
 
-    __slots__ = ("_account", "_flags", "_folder", "_journals", "_row")
+    __slots__ = ("_flags", "_row", "_shelf")
 
-    def __init__(
-        self, journals: Journals, account: str, folder: Folder, row: BoxRow, flags: Flags
-    ) -> None:
-        self._journals = journals
-        self._account = account
-        self._folder = folder
+    def __init__(self, shelf: Shelf, row: BoxRow, flags: Flags) -> None:
+        self._shelf = shelf
         self._row = row
         self._flags = flags
 
@@ -56,7 +64,8 @@ class Message:
         return _EPOCH + timedelta(seconds=self._row.received)
 
     def _reader(self) -> Reader:
-        return Reader(self._journals.get(self._account), self._folder, self.uid)
+        journals, account, folder, _ = self._shelf
+        return Reader(journals.get(account), folder, self.uid)
 
     def open(self) -> io.BufferedReader:
         """A seekable stream of the exact bytes. A read that meets damage raises DamagedError."""
@@ -66,10 +75,17 @@ class Message:
         with self._reader() as reader:
             return reader.readall()
 
+    def headers(self, *names: str) -> list[tuple[bytes, ...]]:
+        """For each name, every such field, unfolded but not decoded. Cached."""
+        return cached.headers(self._shelf.cache, self._row, names, self.open)
+
     def header(self, name: str) -> bytes | None:
-        """The first field of that name, unfolded but not decoded."""
-        with self.open() as stream:
-            return next(iter(field_values(read_header(stream), name)), None)
+        """The first such field."""
+        return next(iter(self.headers(name)[0]), None)
+
+    def structure(self) -> Structure:
+        """The tree of its MIME parts. Cached."""
+        return cached.mime_structure(self._shelf.cache, self._row, self.open)
 
     def dkim(self) -> list[DkimResult]:
         """What verification found on arrival. Empty unless `dkim_check` was "full"."""
@@ -77,4 +93,4 @@ class Message:
             return list(map(DkimResult._make, reader.record.dkim))
 
     def __repr__(self) -> str:
-        return f"<Message {self._account} {self._folder.name} uid {self.uid}>"
+        return f"<Message {self._shelf.account} {self._shelf.folder.name} uid {self.uid}>"

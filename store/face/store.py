@@ -4,9 +4,11 @@ from typing import Self
 
 from store import names
 from store.dbox import usage
+from store.dbox.garbage import Purged
 from store.dbox.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.dbox.usage import Stats
 from store.errors import NotFoundError
+from store.face import upkeep
 from store.face.account import Account
 from store.face.intake import Intake
 from store.face.journals import Journals
@@ -59,6 +61,10 @@ class Store:
 
     def stats(self) -> Stats:
         return usage.measure(self._roots, self._journals.all())
+
+    def purge(self, *, dry_run: bool = False) -> Purged:
+        """Purge every account, then collect the attachments that no record names."""
+        return upkeep.purge_accounts(self._journals, None, dry_run)
 
     def close(self) -> None:
         """Commit what is weak. Leaving this out loses nothing."""

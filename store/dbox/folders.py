@@ -1,0 +1,94 @@
+"""Create, rename and delete mailboxes. Each is one transaction, since names are only in the map."""
+
+from posixpath import dirname
+
+from store import fs, names
+from store.dbox import expunge
+from store.dbox.boxindex import BoxOp
+from store.dbox.home import Home
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder, MapOp
+from store.errors import ConflictError, InvalidError
+
+
+def create(journal: Journal, name: str, uidvalidity: int | None = None) -> Folder:
+    """Missing parents are created too."""
+    with journal.locked() as index:
+        _check_free(journal, name)
+        transaction = Transaction()
+        _add(
+            journal,
+            transaction,
+            {**dict.fromkeys(_missing_parents(journal, name)), name: uidvalidity},
+        )
+        journal.run(transaction)
+        return index.named[name]
+
+
+def _check_free(journal: Journal, name: str) -> None:
+    if name in journal.map.named:
+        raise ConflictError(f"{journal.home.account} already has a mailbox {name!r}")
+
+
+def _missing_parents(journal: Journal, name: str) -> list[str]:
+    parents = (name[:at] for at, char in enumerate(name) if char == "/")
+    return [parent for parent in parents if parent not in journal.map.named]
+
+
+def _add(journal: Journal, transaction: Transaction, wanted: dict[str, int | None]) -> None:
+    number = journal.map.next_folder
+    for name, given in wanted.items():
+        while fs.exists(dirname(journal.home.box_index(number))):  # left by a crash
+            number += 1
+        own = journal.home.next_uidvalidity(given or 0)
+        transaction.own.append(journal.start_box(number, name, given or own, journal.map.seq + 1))
+
+
+def rename(journal: Journal, old: str, new: str) -> None:
+    """Children follow. `old` may be a mere level of their names."""
+    if new.startswith(f"{old}/"):
+        raise InvalidError(f"{old!r} cannot be moved into itself")
+    with journal.locked() as index:
+        family = [each for name, each in index.named.items() if f"{name}/".startswith(f"{old}/")]
+        transaction = Transaction()
+        new_names = {}
+        for folder in family or [journal.folder(old)]:
+            name = new_names[folder.number] = names.mailbox_name(new + folder.name[len(old) :])
+            if old == new or index.named.get(name) not in family:
+                _check_free(journal, name)
+            transaction.to_box(folder, BoxOp.NAME, name)
+        transaction.to_map(MapOp.RENAME, new_names)
+        _add(journal, transaction, dict.fromkeys(_missing_parents(journal, new)))
+        journal.run(transaction)
+
+
+def delete(journal: Journal, name: str) -> None:
+    """Its messages are expunged. Its children stay."""
+    if name == names.INBOX:
+        raise InvalidError("INBOX cannot be deleted; expunge its messages instead")
+    with journal.locked():
+        folder = journal.folder(name)
+        transaction = Transaction()
+        expunge.count_down(transaction, journal.writable_box(folder).table.rows())
+        transaction.to_map(MapOp.DELETE, folder.number)
+        journal.run(transaction)
+        with journal.after_the_fact():
+            remove_indexes(journal.home, folder.number)
+    expunge.bury(journal)
+
+
+def remove_indexes(home: Home, number: int) -> None:
+    """Of a folder that the map does not have. Its u.* files are left to purge."""
+    directory = dirname(home.box_index(number))
+    for name in fs.names_in(directory):
+        if name.startswith("index"):
+            fs.unlink(f"{directory}/{name}")
+
+
+def subscribe(journal: Journal, name: str, wanted: bool) -> None:
+    """A subscription is to a name, and outlives its mailbox (RFC 3501 6.3.6)."""
+    with journal.locked() as index:
+        if wanted:
+            journal.folder(name)
+        if (name in index.subscriptions) != wanted:
+            journal.run(Transaction([(MapOp.SUBSCRIBE, name, wanted)]))

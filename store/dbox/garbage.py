@@ -1,0 +1,66 @@
+"""Remove the files and references that a transaction has discarded, and count what is freed."""
+
+from dataclasses import dataclass, field
+from posixpath import dirname
+
+from store import fs
+from store.attachments.links import LinkStore
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import MapOp
+
+
+@dataclass
+class Purged:
+    """What a purge has removed, or with `dry_run` would remove."""
+
+    messages: int = 0
+    references: int = 0
+    attachments: int = 0
+    bytes: int = 0
+    quarantined: list[str] = field(default_factory=list)
+    """Files that now hold what was found in mail files but in no index."""
+    problems: list[str] = field(default_factory=list)
+    """What had to be left alone, and why. Everything else was purged."""
+
+
+class Tally:
+    def __init__(self, attachments: LinkStore) -> None:
+        self.result = Purged()
+        self._attachments = attachments
+        self._holders: dict[tuple[int, int], int] = {}
+
+    def count_link(self, link: str) -> None:
+        """Before it is released."""
+        if not (status := fs.stat(f"{self._attachments.root}/{link}")):
+            return
+        shared = fs.same_file(status, fs.stat(self._attachments.shared_name(link)))
+        inode = (status.st_dev, status.st_ino)
+        self.result.references += 1
+        if left := self._holders.pop(inode, status.st_nlink - shared) - 1:
+            self._holders[inode] = left
+        else:
+            self.result.attachments += 1
+            self.result.bytes += status.st_size
+
+
+def collect(journal: Journal, tally: Tally) -> None:
+    """The caller has the maintenance lock. After a crash, the next call does it all again."""
+    with journal.locked(), journal.reading() as index:
+        paths = list(map(journal.home.path, index.garbage_files))
+        links = list(index.garbage_links)
+    if not (paths or links):
+        return
+    remove(paths)  # first, so that no record outlives its attachments
+    for link in links:
+        tally.count_link(link)
+        journal.roots.attachments.release(link)
+    with journal.locked():
+        journal.run(Transaction([(MapOp.COLLECTED,)]))
+
+
+def remove(paths: list[str]) -> None:
+    """Durably: a file that came back would hold messages whose tombstones may be gone."""
+    for path in paths:
+        fs.unlink(path)
+    for directory in sorted(filter(fs.exists, set(map(dirname, paths)))):
+        fs.sync_directory(directory)

@@ -1,0 +1,49 @@
+"""What has changed in a mailbox since a modification sequence."""
+
+from collections.abc import Sequence
+
+from store.dbox.boxindex import BoxIndex, BoxOp, BoxRow
+from store.dbox.mapindex import Operation
+from store.dbox.uidset import merged
+from store.errors import DamagedError
+
+
+def since(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int]]]:
+    """The rows that are new or have new flags, and the ranges of UIDs that were expunged.
+
+    Further back than the logs go, every UID that is gone counts as expunged (RFC 7162 3.2.6).
+    """
+    try:
+        transactions = _transactions(box, modseq)
+    except (DamagedError, FileNotFoundError):
+        return _from_rows(box, modseq)
+    touched: set[int] = set()
+    expunged: set[int] = set()
+    for seq, operations in transactions:
+        for kind, subject, *_ in operations if seq > modseq else ():
+            if kind == BoxOp.APPEND:
+                touched.add(subject)
+            elif kind in (BoxOp.FLAGS, BoxOp.EXPUNGE):
+                (touched if kind == BoxOp.FLAGS else expunged).update(subject)
+    rows = filter(None, map(box.table.get, sorted(touched)))
+    return list(rows), merged((uid, uid) for uid in expunged)
+
+
+def _transactions(box: BoxIndex, modseq: int) -> Sequence[tuple[int, Sequence[Operation]]]:
+    modseq = max(modseq, box.log.fields["first"])
+    if modseq >= box.history_base:
+        return box.history if modseq < box.seq else ()
+    if box.history_base > box.log.fields["base"]:  # a rotation is under way, or was cut short
+        raise FileNotFoundError
+    return [*box.older_transactions(modseq), *box.history]
+
+
+def _from_rows(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int]]]:
+    rows, gaps, expected = [], [], 1
+    for row in box.table.rows():
+        if row.modseq > modseq:
+            rows.append(row)
+        if row.uid > expected:
+            gaps.append((expected, row.uid - 1))
+        expected = row.uid + 1
+    return rows, merged([*gaps, (expected, box.uidnext - 1)])

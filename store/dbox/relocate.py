@@ -1,0 +1,177 @@
+"""Empty mail files: copy their live records out, and drop them. Nothing is ever truncated.
+
+Purge, altmove and conversion differ only in which files they choose and where records go.
+The caller has the maintenance lock. References are handed over with their records.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
+from itertools import groupby
+
+from store import fs
+from store.dbox import garbage, inventory, reader, record
+from store.dbox.garbage import Tally
+from store.dbox.home import FileName
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import MapOp, MapRow
+from store.dbox.mdbox import Appender
+from store.dbox.record import Found
+from store.dbox.sdbox import Singles
+from store.dbox.strays import Strays
+from store.dbox.survey import Survey
+from store.errors import DamagedError
+
+_SINGLES_AT_ONCE = 200
+Destination = Callable[[MapRow], FileName]
+"""The tier and folder for a live row, and for a u.* file its number too."""
+
+
+class Relocation:
+    def __init__(self, journal: Journal, tally: Tally, wanted: Callable[[MapRow], bool]) -> None:
+        self._journal = journal
+        self._tally = tally
+        self._strays = Strays(journal)
+        self.complete = True
+        self.moved = 0
+        with journal.locked() as index:
+            for folder in list(index.folders.values()):
+                journal.writable_box(folder)  # no count is trusted beside a damaged index
+        garbage.collect(journal, tally)
+        self.survey = Survey(journal, wanted)
+        for name in self.survey.unknown:
+            self._try(self._drop_unknown, name)
+
+    def _try(self, action: Callable[..., None], *arguments: object) -> bool:
+        try:
+            action(*arguments)
+        except DamagedError as error:
+            account = self._journal.home.account
+            self._tally.result.problems.append(
+                f"{account}: {error}; run 'lmtp-deliver check --repair'"
+            )
+            self.complete = False
+            return False
+        return True
+
+    def _drop_unknown(self, name: FileName) -> None:
+        with fs.File(path := self._journal.home.path(name)) as file:
+            self._tally.result.quarantined += self._strays.rescue(name, file, [])
+            self._tally.result.bytes += file.stat().st_size
+        garbage.remove([path])
+
+    def run(self, files: set[FileName], destination: Destination) -> None:
+        self._avoid, self._destination = files, destination
+        rows = self.survey.rows_in(files)
+        for batch in _batches(list(rows)):
+            self._try(self._empty, batch, [row for name in batch for row in rows[name]])
+
+    def _empty(self, names: list[FileName], rows: list[MapRow]) -> None:
+        journal, transaction = self._journal, Transaction()
+        with ExitStack() as stack:
+            rows = self._hold(stack, names[0], rows) if not names[0].folder else self._now(rows)
+            live, dead = [r for r in rows if r.refcount], [r for r in rows if not r.refcount]
+            publish = self._copy_out(stack, live, transaction)  # a crash leaves stray copies
+            links = [
+                link
+                for _, found in inventory.records(journal, (r for r in dead if r.has_references))
+                if isinstance(found, Found)  # else the sweep will find them
+                for link in found.record.links
+            ]
+            sizes = sum(s.st_size for s in map(fs.stat, map(journal.home.path, names)) if s)
+            with journal.locked():
+                for step in publish:
+                    step()
+                transaction.to_map(MapOp.DROP, [row.map_uid for row in dead])
+                transaction.to_map(MapOp.DISCARD, names, links)
+                journal.run(transaction)  # from here a crash only delays the removal
+        self._tally.result.messages += len(dead)
+        self._tally.result.bytes += sizes - sum(row.length for row in live)
+        self.moved += sum(self._destination(row)[:2] != row.name[:2] for row in live)
+        garbage.collect(journal, self._tally)
+
+    def _now(self, rows: list[MapRow]) -> list[MapRow]:
+        with self._journal.reading() as index:
+            return list(filter(None, (index.table.get(row.map_uid) for row in rows)))
+
+    def _hold(self, stack: ExitStack, name: FileName, rows: list[MapRow]) -> list[MapRow]:
+        """Lock an m.* file against appends, and return all of its rows as they are then."""
+        file = hold(self._journal, stack, name)
+        with self._journal.locked():  # settles an append whose sync had failed
+            newer = inventory.map_rows(self._journal, self.survey.horizon)
+            rows = [*rows, *(row for row in newer if row.name == name)]
+        rows = self._now(rows)
+        if file:
+            self._tally.result.quarantined += self._strays.rescue(name, file, rows)
+        return rows
+
+    def _copy_out(
+        self, stack: ExitStack, rows: list[MapRow], transaction: Transaction
+    ) -> list[Callable[[], None]]:
+        """Write and sync the copies. Return what is left to do under the account lock."""
+        steps = []
+
+        def where(row: MapRow) -> tuple[int, int]:
+            return self._destination(row)[:2]
+
+        for (tier, folder), group in groupby(sorted(rows, key=where), where):
+            members = list(group)
+            writer: Appender | Singles
+            if folder:
+                writer = Singles(self._journal.home, folder, tier)
+            else:
+                length = sum(row.length for row in members)
+                writer = Appender(self._journal, length, tier, avoid=self._avoid)
+            stack.enter_context(closing(writer))
+            stack.callback(_undo_unless_logged, writer, transaction)
+            steps.append(self._write(writer, members, transaction))
+        return steps
+
+    def _write(
+        self, writer: Appender | Singles, rows: list[MapRow], transaction: Transaction
+    ) -> Callable[[], None]:
+        if isinstance(writer, Appender):
+            for row, found in self._verified(rows):
+                place = writer.write(record.metadata(found.record), found.body)
+                transaction.to_map(MapOp.MOVE, row.map_uid, place)
+            writer.sync()
+            return lambda: None
+        written = [
+            (row, writer.write(record.metadata(found.record), found.body))
+            for row, found in self._verified(rows)
+        ]
+
+        def publish() -> None:
+            for row, number in written:
+                place = writer.publish(number, self._destination(row).number, self._journal.map)
+                transaction.to_map(MapOp.MOVE, row.map_uid, place)
+            writer.sync()
+
+        return publish
+
+    def _verified(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, Found]]:
+        for row, found in inventory.records(self._journal, rows):
+            if isinstance(found, DamagedError):
+                raise found
+            reader.verify_body(self._journal.roots, found, str(row.name))
+            yield row, found
+
+
+def hold(journal: Journal, stack: ExitStack, name: FileName) -> fs.File | None:
+    """Lock an m.* file, unless it is missing, until the stack ends. Not under the account lock."""
+    with suppress(FileNotFoundError):
+        file = stack.enter_context(fs.File(journal.home.path(name)))
+        file.lock(2 * journal.roots.options.lock_timeout)
+        return file
+    return None
+
+
+def _undo_unless_logged(writer: Appender | Singles, transaction: Transaction) -> None:
+    if not transaction.may_be_logged:
+        writer.undo()
+
+
+def _batches(names: list[FileName]) -> Iterator[list[FileName]]:
+    singles = [name for name in names if name.folder]
+    yield from ([name] for name in names if not name.folder)
+    for at in range(0, len(singles), _SINGLES_AT_ONCE):
+        yield singles[at : at + _SINGLES_AT_ONCE]

@@ -1,0 +1,42 @@
+"""Change the flags of any number of messages in one transaction."""
+
+from typing import NamedTuple
+
+from store.dbox.boxindex import BoxOp
+from store.dbox.flags import Flags
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder
+from store.dbox.uidset import UidSet
+
+
+class FlagUpdate(NamedTuple):
+    changed: list[int]
+    refused: list[int]
+    """UIDs that had changed after `unchanged_since`, and were left alone."""
+
+
+def update(
+    journal: Journal,
+    folder: Folder,
+    uids: UidSet,
+    add: Flags,
+    remove: Flags | None,
+    unchanged_since: int | None,
+) -> FlagUpdate:
+    """With `remove` None, all flags go that are not added."""
+    result = FlagUpdate([], [])
+    groups: dict[Flags, list[int]] = {}
+    with journal.locked():
+        folder = journal.current(folder)
+        box = journal.writable_box(folder)
+        for row in uids.rows(box):
+            old = box.flags_of(row)
+            if unchanged_since is not None and row.modseq > unchanged_since:
+                result.refused.append(row.uid)
+            elif (new := old.changed(add, old if remove is None else remove)) != old:
+                groups.setdefault(new, []).append(row.uid)
+                result.changed.append(row.uid)
+        if groups:
+            operations = [(BoxOp.FLAGS, members, *flags) for flags, members in groups.items()]
+            journal.run(Transaction([], {folder.number: operations}))
+    return result

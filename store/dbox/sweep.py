@@ -1,0 +1,79 @@
+"""Collect the links that no record names, and temporary files. The caller has the maintenance lock.
+
+Safety rests on the leases alone. Whoever made a candidate has, once they are waited out, either
+logged a record that names it or given up. The grace only leaves time to notice an accident.
+"""
+
+import time
+from collections.abc import Callable, Iterable
+from posixpath import basename
+
+from store import fs
+from store.attachments.links import parse_link
+from store.dbox import inventory
+from store.dbox.garbage import Tally
+from store.dbox.home import homes
+from store.dbox.journal import Journal
+from store.dbox.record import Found
+from store.dbox.roots import Roots
+from store.errors import DamagedError
+
+
+def sweep(
+    roots: Roots, journals: Callable[[], Iterable[Journal]], tally: Tally, dry_run: bool
+) -> None:
+    """Raises, and removes nothing, if any account or live record cannot be read."""
+    attachments, settled = roots.attachments, time.time() - roots.options.grace
+    candidates = {link for link in attachments.links() if parse_link(link).created <= settled}
+    loose = [path for path in attachments.loose_files() if _is_old_temporary(path, settled)]
+    loose += (path for path, _ in fs.walk(f"{roots.data}/spool"))
+    per_account = {each.home.account: _temporaries(each, settled) for each in journals()}
+    if not roots.read_only:
+        roots.wait_out_leases()
+    if strangers := [path for path, account in homes(roots).items() if not account]:
+        raise DamagedError(f"{strangers[0]} is not the home of an account; mount it or move it")
+    for journal in journals():
+        with journal.reading() if dry_run else journal.locked() as index:
+            if index.log.damage:
+                raise journal.damaged(index.log.damage)
+            # Index files are staged under the account lock, so none of these is still in use.
+            for path in [] if dry_run else per_account.get(journal.home.account, []):
+                fs.unlink(path)
+        if candidates:
+            candidates.difference_update(_named_links(journal))
+    roots.verify(reading=dry_run)  # a volume that left meanwhile would have hidden its accounts
+    for link in sorted(candidates):
+        tally.count_link(link)
+        if not dry_run:
+            attachments.release(link)
+    if not dry_run:
+        _remove_loose(roots, loose)
+
+
+def _remove_loose(roots: Roots, temporaries: list[str]) -> None:
+    for path in temporaries:
+        fs.unlink(path)
+    for path in roots.attachments.loose_files():
+        if not basename(path).startswith(fs.TEMP_PREFIX):
+            roots.attachments.drop_if_unused(path)
+
+
+def _is_old_temporary(path: str, settled: float) -> bool:
+    status = fs.stat(path) if basename(path).startswith(fs.TEMP_PREFIX) else None
+    return status is not None and status.st_mtime <= settled
+
+
+def _temporaries(journal: Journal, settled: float) -> list[str]:
+    paths = (path for base in journal.home.everywhere() for path, _ in fs.walk(base))
+    return [path for path in paths if _is_old_temporary(path, settled)]
+
+
+def _named_links(journal: Journal) -> Iterable[str]:
+    split = (row for row in inventory.map_rows(journal) if row.has_references)
+    for row, found in inventory.records(journal, split):
+        if isinstance(found, Found):
+            yield from found.record.links
+        elif row.refcount:
+            raise DamagedError(
+                f"{journal.home.account}: {found}; run 'lmtp-deliver check --repair'"
+            )

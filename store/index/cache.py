@@ -1,0 +1,138 @@
+"""A mailbox's cache: named fields by UID, and the decisions on which fields are worth keeping.
+
+A field is cached from when it is first asked for. It is temporary, and kept only for recent
+messages, until it is asked of an old one. Trouble with the cache is never the caller's trouble.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from posixpath import dirname
+from typing import Any, NamedTuple
+
+from store import fs, header
+from store.errors import DamagedError, StoreError
+from store.index.cachefile import CacheFile
+
+DAY = 86400
+RECENT, UNUSED = 7 * DAY, 30 * DAY
+MAX_VALUE = 64 << 10
+MAX_FIELDS = 100
+_DECISIONS = 0  # no message has this UID
+
+
+class Decision(NamedTuple):
+    last_used: int
+    permanent: bool
+
+
+class Cache:
+    def __init__(self, path: str, owner: bytes, *, writable: bool) -> None:
+        self._path = path
+        self._owner = owner
+        self._writable = writable
+        self._file: CacheFile | None = None
+        self._decisions: dict[str, Decision] = {}
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except (OSError, StoreError) as error:
+                self._file = None
+                if self._writable and isinstance(error, DamagedError):
+                    fs.discard(self._path)
+
+    def _open(self) -> CacheFile:
+        if not self._file:
+            file = fs.File.for_append(self._path) if self._writable else fs.File(self._path)
+            self._file = CacheFile(file, self._owner)
+            stored = self._file.read(_DECISIONS)
+            self._decisions = {name: Decision(*value) for name, value in stored.items()}
+        return self._file
+
+    def get(self, uid: int, fields: Iterable[str], received: int) -> dict[str, Any]:
+        """All that is cached of a message. Notes that these fields are in use."""
+        values: dict[str, Any] = {}
+        with self._guarded(), suppress(FileNotFoundError):
+            values = self._open().read(uid)
+        now = int(time.time())
+        wanted = Decision(now, received < now - RECENT)
+        if news := {name: new for name in fields if (new := self._revised(name, wanted))}:
+            self._append(_DECISIONS, news)
+            self._decisions = self._decisions | news
+        return values
+
+    def _revised(self, name: str, wanted: Decision) -> Decision | None:
+        if not (old := self._decisions.get(name)):
+            return wanted if len(self._decisions) < MAX_FIELDS else None
+        if old.last_used < wanted.last_used - DAY or wanted.permanent > old.permanent:
+            return Decision(wanted.last_used, old.permanent or wanted.permanent)
+        return None
+
+    def wanted(self, received: int) -> set[str]:
+        """The fields to cache for a message, while it is open anyway."""
+        recent = received >= time.time() - RECENT
+        return {name for name, decision in self._decisions.items() if recent or decision.permanent}
+
+    def add(self, uid: int, values: dict[str, Any]) -> None:
+        kept = {k: v for k, v in values.items() if k in self._decisions and _is_small(v)}
+        if kept:
+            self._append(uid, kept)
+
+    def _append(self, uid: int, entry: dict[str, Any]) -> None:
+        with self._guarded():
+            if self._writable and (cache := self._current()).file.try_lock():
+                try:
+                    cache.append(uid, entry)
+                finally:
+                    cache.file.unlock()
+
+    def _current(self) -> CacheFile:
+        if not (status := fs.stat(self._path)):
+            self._replace({_DECISIONS: self._decisions} if self._decisions else {})
+        elif self._file and not fs.same_file(status, self._file.file.stat()):
+            self._file = None
+        return self._open()
+
+    def _replace(self, entries: dict[int, dict[str, Any]]) -> None:
+        self._file = None
+        new = CacheFile.create(dirname(self._path), self._owner)
+        try:
+            for uid, entry in entries.items():
+                new.append(uid, entry)
+            fs.rename(new.file.path, self._path)
+        finally:
+            fs.discard(new.file.path)
+
+    def compact(self, received: Callable[[int], int | None]) -> None:
+        """Drop what is no longer wanted. `received` gives None for a UID that is gone."""
+        try:
+            with self._lock:
+                self._compact(received)
+        except (OSError, StoreError):  # whatever happens, nothing of an expunged message stays
+            fs.unlink(self._path)
+
+    def _compact(self, received: Callable[[int], int | None]) -> None:
+        old, now = self._open(), time.time()
+        before = self._decisions
+        self._decisions = {name: d for name, d in before.items() if d.last_used >= now - UNUSED}
+        entries: dict[int, dict[str, Any]] = {}
+        dropped = self._decisions != before
+        for uid in filter(None, old.uids()):
+            values, when = old.read(uid), received(uid)
+            names = values.keys() & (() if when is None else self.wanted(when))
+            dropped |= len(names) < len(values)
+            if names:
+                entries[uid] = {name: values[name] for name in names}
+        if not entries:
+            fs.unlink(self._path)
+        elif dropped:
+            self._replace({_DECISIONS: self._decisions} | entries)
+
+
+def _is_small(value: object) -> bool:
+    return len(header.pack(value)) <= MAX_VALUE
