@@ -66,6 +66,10 @@ def _decode_words(found: re.Match[str]) -> str:
     return "".join(x if isinstance(x, str) else decode_bytes(x, charset) for x, charset in pieces)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def size_text(size: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB"):
         if abs(size) < 1024:

@@ -8,7 +8,17 @@ from typing import NoReturn
 import click
 
 from lmtp_deliver import errors
-from lmtp_deliver.cli import deliver, mailboxes, organise, read, search, service, stats, transfer, upkeep
+from lmtp_deliver.cli import (
+    deliver,
+    mailboxes,
+    organise,
+    read,
+    search,
+    service,
+    stats,
+    transfer,
+    upkeep,
+)
 from lmtp_deliver.cli.common import Context, complain
 
 

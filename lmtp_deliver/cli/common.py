@@ -15,7 +15,7 @@ import click
 from lmtp_deliver import logs, settings
 from lmtp_deliver.storage import open_store
 from lmtp_deliver.text import printable
-from store import ConflictError, Mailbox, Store
+from store import Account, ConflictError, Mailbox, Store
 
 T = TypeVar("T")
 
@@ -34,6 +34,9 @@ class Context(ExitStack):
 
     def store(self, *, create: bool = False, read_only: bool = False) -> Store:
         return self.enter_context(open_store(self.settings, create=create, read_only=read_only))
+
+    def account_for_new_mail(self, user: str) -> Account:
+        return self.store(create=self.settings.storage.create).account(user, create=True)
 
     def mailbox(
         self, user: str, name: str, uidvalidity: int | None = None, *, read_only: bool = False

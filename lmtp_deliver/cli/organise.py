@@ -14,6 +14,7 @@ from lmtp_deliver.cli.common import (
     say_json,
     user_argument,
 )
+from lmtp_deliver.text import counted
 from store import NotFoundError
 
 _SYSTEM_FLAGS = ("answered", "flagged", "deleted", "seen", "draft")
@@ -117,10 +118,6 @@ def expunge(
         say_json({"uid": uid})
     if not as_json:
         say(f"expunged {counted(len(gone), 'message')}")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 COMMANDS = [

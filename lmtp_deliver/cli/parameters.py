@@ -9,12 +9,14 @@ import click
 from lmtp_deliver.settings.values import parse_duration, parse_size
 
 
-class _Parsed(click.ParamType):
+class _Parsed(click.ParamType[object]):
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
         self._parse = parse
 
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         try:
             return self._parse(value)
         except (ValueError, OverflowError) as error:
@@ -29,7 +31,9 @@ def _moment(text: str) -> datetime:
     try:
         return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
     except ValueError:
-        raise ValueError(f"{text!r} is neither an age such as 30d nor a date such as 2026-01-31") from None
+        raise ValueError(
+            f"{text!r} is neither an age such as 30d nor a date such as 2026-01-31"
+        ) from None
 
 
 SIZE = _Parsed("size", parse_size)

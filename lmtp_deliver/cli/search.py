@@ -78,7 +78,7 @@ def _criterion(name: str, help: str, **details: Any) -> Callable[[Any], Any]:
 @json_option
 @click.pass_obj
 def search(
-    context: Context, user: str, mailbox: str, all_mailboxes: bool, as_json: bool, **given: Any
+    context: Context, /, user: str, mailbox: str, all_mailboxes: bool, as_json: bool, **given: Any
 ) -> int:
     """List the messages that meet every criterion.
 
