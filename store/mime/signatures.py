@@ -12,6 +12,7 @@ KeyLookup: TypeAlias = Callable[[str], bytes | None]
 """The TXT record at a DNS name, or None if there is none. Raises OSError if it cannot tell."""
 
 MAX_VERIFIED = 5  # RFC 6376 6.1 lets a verifier bound its work
+_MAX_LINES, _MAX_FIELD = 2000, 8 << 10  # dkimpy takes quadratic time in each
 _HEADER_END = re.compile(rb"\A\r?\n|\n\r?\n")
 
 
@@ -77,8 +78,15 @@ def _verify(header: bytes, index: int, hashes: dict[BodySpec, bytes], keys: KeyL
             raise LookupError(name)
         return record
 
+    if header.count(b"\n") > _MAX_LINES:
+        raise ValueError("the header is too long")
     verifier = dkim.DKIM(header)
+    values = [value for name, value in verifier.headers if name.lower() == b"dkim-signature"]
+    if len(values[index]) > _MAX_FIELD:
+        raise ValueError("the signature is too long")
     tags, signed, fields = verifier.verify_headerprep(index)
+    if tags.get(b"l") == b"":  # dkimpy finds this out only when it hashes the body itself
+        raise ValueError("l= is empty")
     if base64.b64decode(tags.pop(b"bh")) != hashes[body_spec(tags)]:
         return False
     return bool(verifier.verify_sig(tags, signed, fields[index], lookup))
