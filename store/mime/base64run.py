@@ -90,7 +90,7 @@ class Run:
     def _end(self, layout: Layout) -> bytes:
         """The run ends in the bytes held: after whole lines, and perhaps one last line."""
         ending = re.escape(layout.ending)
-        pattern = rb"((?:%s{%d}%s)*+)(%s*+(?:=(?:%s)?=|=|(?=[\r\n]|\Z)))?"
+        pattern = rb"((?:%s{%d}%s)*+)(%s*+(?:=(?:%s)?=|=|(?=[ \t]{0,4}(?:[\r\n]|\Z))))?"
         found = re.match(pattern % (_ALPHABET, layout.width, ending, _ALPHABET, ending), self._held)
         assert found
         content = _exact(layout, found[0]) if found[2] else None
