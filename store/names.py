@@ -79,7 +79,8 @@ def account_at(template: str, home: str) -> str | None:
 
 def mailbox_name(name: str) -> str:
     """Levels are separated by a slash. Only INBOX ignores case (RFC 3501 5.1)."""
-    levels = unicodedata.normalize("NFC", name).removesuffix("/").split("/")
+    name = unicodedata.normalize("NFC", name).removesuffix("/")
+    levels = name.split("/")
     if _CONTROL.search(name) or {"", ".", ".."} & set(levels):
         raise InvalidError(
             f"{name[:300]!r} is not a mailbox name: "
