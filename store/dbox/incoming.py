@@ -13,7 +13,7 @@ from store.mime import base64run
 from store.mime.scanner import MAX_HEADER
 from store.mime.signatures import header_of
 from store.mime.splitter import Cut, SplitRule, Splitter, size_rule
-from store.spool import Spool
+from store.spool import MEMORY_LIMIT, Spool
 
 _FEED_AT_LEAST, _STEP = 64 << 10, 256 << 10
 
@@ -35,6 +35,8 @@ class Incoming:
         return Splitter(rule, options.min_size, self._roots.attachments.salt)
 
     def write(self, data: bytes) -> None:
+        if self.spool.size <= MEMORY_LIMIT < self.spool.size + len(data):
+            self._roots.verify()  # or the spool file might fill the disk under a mount point
         self.spool.write(data)
         self._hash.update(data)
         if self.spool.size - self._fed >= _FEED_AT_LEAST:
