@@ -1,9 +1,8 @@
 """Open the store that the settings describe."""
 
-from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.keys import key_lookup
 from lmtp_deliver.settings import Settings
-from store import InvalidError, Options, Store
+from store import Options, Store
 
 
 def open_store(settings: Settings, *, create: bool = False, read_only: bool = False) -> Store:
@@ -12,24 +11,21 @@ def open_store(settings: Settings, *, create: bool = False, read_only: bool = Fa
 
 def store_options(settings: Settings) -> Options:
     storage, attachments = settings.storage, settings.attachments
-    try:
-        return Options(
-            home=storage.home,
-            min_free=storage.min_free,
-            format=storage.format,
-            rotate_size=storage.rotate_size,
-            rotate_interval=storage.rotate_interval,
-            compression=storage.compression,
-            index_root=storage.index_root,
-            alt_root=storage.alt_root,
-            lock_timeout=storage.lock_timeout,
-            attachments_root=attachments.root,
-            fanout=attachments.fanout,
-            min_size=attachments.min_size,
-            text_min_size=attachments.text_min_size,
-            grace=attachments.grace,
-            dkim_check=settings.dkim.check,
-            dkim_keys=key_lookup(settings.dkim) if settings.dkim.check == "full" else None,
-        )
-    except InvalidError as error:
-        raise SettingsError(f"storage.{error}") from None
+    return Options(
+        home=storage.home,
+        min_free=storage.min_free,
+        format=storage.format,
+        rotate_size=storage.rotate_size,
+        rotate_interval=storage.rotate_interval,
+        compression=storage.compression,
+        index_root=storage.index_root,
+        alt_root=storage.alt_root,
+        lock_timeout=storage.lock_timeout,
+        attachments_root=attachments.root,
+        fanout=attachments.fanout,
+        min_size=attachments.min_size,
+        text_min_size=attachments.text_min_size,
+        grace=attachments.grace,
+        dkim_check=settings.dkim.check,
+        dkim_keys=key_lookup(settings.dkim) if settings.dkim.check == "full" else None,
+    )

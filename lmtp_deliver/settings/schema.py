@@ -9,10 +9,11 @@ from typing import Annotated, Literal
 from lmtp_deliver.settings.values import (
     BOOLEAN,
     DURATION,
+    HOME,
     LISTENERS,
+    NAMESERVERS,
     PATH,
     SIZE,
-    TEXT,
     Listener,
     choice,
     integer,
@@ -32,7 +33,7 @@ Listeners = Annotated[tuple[Listener, ...], LISTENERS]
 class Storage:
     root: Annotated[Path, PATH] = Path("mail-data")
     create: Switch = True
-    home: Annotated[str, TEXT] = Options.home
+    home: Annotated[str, HOME] = Options.home
     min_free: Size = Options.min_free
     format: Annotated[Literal["mdbox", "sdbox"], choice("mdbox", "sdbox")] = Options.format
     rotate_size: Size = Options.rotate_size
@@ -56,7 +57,7 @@ class Attachments:
 class Dkim:
     check: Annotated[Literal["off", "body", "full"], choice("off", "body", "full")] = "body"
     keys: MaybePath = None
-    nameservers: Listeners = ()
+    nameservers: Annotated[tuple[Listener, ...], NAMESERVERS] = ()
     timeout: Duration = 2
 
 

@@ -1,11 +1,15 @@
 """The kinds of value that settings have. Each reads from text, and prints as TOML."""
 
+import ipaddress
 import json
+import os
 import re
 from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from store import Options
 
 _OFF = ("", "none", "off")
 _SIZES = {"T": 1 << 40, "G": 1 << 30, "M": 1 << 20, "K": 1 << 10}
@@ -37,6 +41,8 @@ class Listener(NamedTuple):
 def parse_size(text: str) -> int:
     if not (found := re.fullmatch(_NUMBER + r"(?:([KMGT])(?:I?B)?|B)?", text.strip().upper())):
         raise ValueError(f"{text!r} is not a size such as 16K or 10 MiB")
+    if "." in found[1] and not found[2]:
+        raise ValueError(f"{text!r} is not a whole number of bytes; drop the dot, or add a unit")
     return int(Decimal(found[1]) * _SIZES.get(found[2], 1))
 
 
@@ -61,6 +67,10 @@ def _boolean(text: str, _: Path) -> bool:
 def _path(text: str, base: Path) -> Path:
     if not text or "\0" in text or "://" in text:
         raise ValueError(f"{text!r} is not a path")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        raise ValueError(f"this locale cannot spell {text!r}; set LC_ALL=C.UTF-8") from None
     return base / Path(text).expanduser()
 
 
@@ -71,6 +81,18 @@ def _listener(text: str, base: Path) -> Listener:
     if not found or int(found[3]) > 65535:
         raise ValueError(f"{text!r} is not HOST:PORT, [::1]:PORT or unix:PATH")
     return Listener(found[1] or found[2], int(found[3]))
+
+
+def _absolute(listener: Listener) -> str:
+    return f"unix:{Path(listener.host).absolute()}" if listener.port is None else str(listener)
+
+
+def _nameserver(text: str, base: Path) -> Listener:
+    try:
+        ipaddress.ip_address((found := _listener(text, base)).host)
+    except ValueError:
+        raise ValueError(f"{text!r} is not an IP address and port such as 127.0.0.1:53") from None
+    return found
 
 
 def integer(low: int, high: int) -> Kind:
@@ -101,8 +123,10 @@ def matching(pattern: str, description: str) -> Kind:
 
 
 def optional(kind: Kind, nothing: object = None) -> Kind:
+    """An empty value, as an unset shell variable leaves, does not lift a limit."""
+    off = _OFF if nothing is None else set(_OFF) - {""}
     return Kind(
-        lambda text, base: nothing if text.lower() in _OFF else kind.read(text, base),
+        lambda text, base: nothing if text.lower() in off else kind.read(text, base),
         lambda value: "off" if value == nothing else kind.show(value),
     )
 
@@ -119,9 +143,10 @@ def list_of(kind: Kind) -> Kind:
     return Kind(read, lambda values: list(map(kind.show, values)), is_list=True)
 
 
-TEXT = Kind(lambda text, _: text)
+HOME = Kind(lambda text, _: Options(home=text).home)
 BOOLEAN = Kind(_boolean)
 SIZE = Kind(lambda text, _: parse_size(text), lambda value: _in_units(value, _SIZES))
 DURATION = Kind(lambda text, _: parse_duration(text), lambda value: _in_units(value, _SECONDS))
 PATH = Kind(_path, lambda path: str(path.absolute()))
-LISTENERS = list_of(Kind(_listener, str))
+LISTENERS = list_of(Kind(_listener, _absolute))
+NAMESERVERS = list_of(Kind(_nameserver, str))
