@@ -3,6 +3,7 @@
 Everything here may block. Each copy's headers name its own recipient and no other.
 """
 
+import logging
 import secrets
 import threading
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 from lmtp_deliver import addresses, logs
 from lmtp_deliver.addresses import Recipient
-from lmtp_deliver.errors import TooLargeError
+from lmtp_deliver.errors import TooLargeError, describe
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
 from lmtp_deliver.text import decode_bytes
@@ -55,8 +56,12 @@ class Agent:
         return "INBOX"
 
     def close(self) -> None:
-        if self._store:
-            self._store.close()
+        """What was saved is durable already, so a failure here must not have it sent again."""
+        try:
+            if self._store:
+                self._store.close()
+        except Exception as error:
+            logs.event("cannot close the store", logging.WARNING, cause=describe(error))
 
 
 class Delivery:

@@ -1,7 +1,9 @@
 """A message decoded for people, by mail-parser. Never on the delivery path."""
 
 import email
+import mimetypes
 import re
+from email.message import Message
 from typing import Any, NamedTuple
 
 import pybase64
@@ -26,11 +28,22 @@ def decode(message: bytes) -> View:
     import mailparser
 
     try:
-        parsed = mailparser.MailParser(email.message_from_bytes(message))
+        parsed = mailparser.MailParser(_with_names(email.message_from_bytes(message)))
     except Exception as error:  # it raises all kinds on malformed mail
         raise AgentError(f"the message cannot be decoded ({error!r}); use fetch") from error
     text = "\n".join(parsed.text_plain or parsed.text_html)
     return View(text.replace("\r\n", "\n"), list(map(_attachment, parsed.attachments)))
+
+
+def _with_names(message: Message) -> Message:
+    """mail-parser would pass over a file that has no name."""
+    for part in message.walk():
+        is_file = part.get_content_maintype() not in ("text", "multipart", "message")
+        if is_file and not part.get_filename():
+            suffix = mimetypes.guess_extension(part.get_content_type()) or ""
+            del part["Content-Disposition"]
+            part.add_header("Content-Disposition", "attachment", filename=f"attachment{suffix}")
+    return message
 
 
 def _attachment(found: dict[str, Any]) -> Attachment:

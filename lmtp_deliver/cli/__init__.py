@@ -3,7 +3,7 @@
 import os
 import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 import click
 
@@ -54,7 +54,8 @@ for module in (service, deliver, read, search, organise, mailboxes, upkeep, stat
 def main() -> NoReturn:
     try:
         status = cli.main(prog_name="lmtp-deliver", standalone_mode=False)
-        sys.stdout.flush()
+        if sys.stdout:  # None if the caller has closed it
+            sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = os.EX_USAGE
@@ -67,13 +68,14 @@ def main() -> NoReturn:
     except Exception as error:
         if not isinstance(error, BrokenPipeError):
             complain(errors.describe(error))
-        _flush_quietly()
         status = 1
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        _flush_quietly(stream)
     sys.exit(status)
 
 
-def _flush_quietly() -> None:
+def _flush_quietly(stream: TextIO) -> None:
     try:
-        sys.stdout.flush()
-    except OSError:  # Python would try again at exit, and print a traceback
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        stream.flush()
+    except OSError:  # Python would try again and exit with 120, for which an MTA bounces mail
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -71,7 +71,8 @@ def say_json(fields: dict[str, Any]) -> None:
 
 
 def complain(problem: object) -> None:
-    click.echo(f"lmtp-deliver: {printable(str(problem))}", err=True)
+    with suppress(OSError):  # the exit status must still get out
+        click.echo(f"lmtp-deliver: {printable(str(problem))}", err=True)
 
 
 def timestamp(moment: datetime) -> str:
