@@ -6,6 +6,7 @@ Everything here may block. Each copy's headers name its own recipient and no oth
 import logging
 import secrets
 import threading
+import unicodedata
 from collections.abc import Sequence
 from email.utils import formatdate
 from typing import NamedTuple
@@ -48,8 +49,9 @@ class Agent:
         if recipient.detail and self.settings.lmtp.save_to_detail_mailbox:
             try:
                 account = self.store.account(recipient.account)
-                for box in sorted(account.mailboxes(), key=lambda b: b.name != recipient.detail):
-                    if box.name.lower() == recipient.detail.lower():
+                detail = unicodedata.normalize("NFC", recipient.detail)  # as mailbox names are
+                for box in sorted(account.mailboxes(), key=lambda b: b.name != detail):
+                    if box.name.lower() == detail.lower():
                         return box.name
             except (NotFoundError, InvalidError):
                 pass

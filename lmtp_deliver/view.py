@@ -28,16 +28,19 @@ def decode(message: bytes) -> View:
     import mailparser
 
     try:
-        parsed = mailparser.MailParser(_with_names(email.message_from_bytes(message)))
+        parsed = mailparser.MailParser(_prepared(email.message_from_bytes(message)))
     except Exception as error:  # it raises all kinds on malformed mail
         raise AgentError(f"the message cannot be decoded ({error!r}); use fetch") from error
     text = "\n".join(parsed.text_plain or parsed.text_html)
     return View(text.replace("\r\n", "\n"), list(map(_attachment, parsed.attachments)))
 
 
-def _with_names(message: Message) -> Message:
-    """mail-parser would pass over a file that has no name."""
+def _prepared(message: Message) -> Message:
+    """mail-parser passes over a file without a name, and fails on a boundary that never comes."""
     for part in message.walk():
+        part.defects.clear()
+        if part.get_content_maintype() == "multipart" and not part.is_multipart():
+            part.replace_header("Content-Type", "text/plain")
         is_file = part.get_content_maintype() not in ("text", "multipart", "message")
         if is_file and not part.get_filename():
             suffix = mimetypes.guess_extension(part.get_content_type()) or ""

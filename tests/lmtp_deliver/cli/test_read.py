@@ -107,6 +107,11 @@ def test_attachment_without_a_name_is_not_hidden(cli, inbox, tmp_path):
     assert [path.read_bytes() for path in (tmp_path / "out").iterdir()] == [noise(100)]
 
 
+def test_multipart_whose_boundary_never_comes_is_shown_as_text(cli, inbox):
+    inbox.save(b"Content-Type: multipart/mixed; boundary=edge\r\n\r\nStill readable.\r\n")
+    assert cli.text("show", BOB, 1).strip() == "Still readable."
+
+
 def test_text_is_decoded_from_its_character_set(cli, inbox):
     inbox.save(
         b"Content-Type: text/plain; charset=koi8-r\r\n"

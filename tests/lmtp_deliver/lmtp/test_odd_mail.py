@@ -64,12 +64,19 @@ def test_spellings_of_an_international_address_are_one_account(server, client):
         assert b" with UTF8LMTP " in message
 
 
-def test_detail_without_a_folder_goes_to_the_inbox(server, serve):
-    for each in (server, serve({"lmtp.save_to_detail_mailbox": True})):
-        for count in (1, 2):  # the second time, the account exists
-            assert len(set(each.deliver(plain(), "Dan+news@Example.ORG", "dan@example.org"))) == 1
-            assert len(each.stored("dan@example.org")) == count
-        assert b"Delivered-To: Dan+news@Example.ORG\r\n" in each.stored("dan@example.org")[0]
+@pytest.mark.parametrize(("by_detail", "counts"), [(False, [1, 0, 0]), (True, [1, 1, 1])])
+def test_detail_chooses_a_folder_only_by_the_setting_and_only_if_it_exists(
+    serve, open_store, by_detail, counts
+):
+    account = open_store().account("bob@example.org", create=True)
+    for name in ("news", "Büro"):
+        account.create_mailbox(name)
+    server = serve({"lmtp.save_to_detail_mailbox": by_detail})
+    names = ["Bob+absent", "bob", "Bob+News", "bob+news", "bob+bu\u0308ro", "new+news"]
+    assert codes(server.deliver(plain(), *(f"{x}@Example.ORG" for x in names))) == SAVED * 6
+    assert [len(server.stored(account.name, x)) for x in ("INBOX", "news", "Büro")] == counts
+    assert b"Delivered-To: Bob+absent@Example.ORG\r\n" in server.stored(account.name)[0]
+    assert server.received("new@example.org") == [plain()]
 
 
 @pytest.mark.parametrize(
