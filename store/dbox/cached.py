@@ -20,7 +20,8 @@ Opener = Callable[[], io.BufferedReader]
 
 def cache_of(journal: Journal, folder: Folder) -> Cache:
     path = f"{journal.home.box_index(folder.number)}.cache"
-    return Cache(path, folder.guid, writable=not journal.roots.read_only)
+    owner = folder.guid + b"%d" % folder.uidvalidity  # a UID means nothing without it
+    return Cache(path, owner, writable=not journal.roots.read_only)
 
 
 def headers(

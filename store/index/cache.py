@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from posixpath import dirname
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ RECENT, UNUSED = 7 * DAY, 30 * DAY
 MAX_VALUE = 64 << 10
 MAX_FIELDS = 100
 _DECISIONS = 0  # no message has this UID
+Entry = tuple[int, dict[str, Any]]
 
 
 class Decision(NamedTuple):
@@ -93,16 +95,16 @@ class Cache:
 
     def _current(self) -> CacheFile:
         if not (status := fs.stat(self._path)):
-            self._replace({_DECISIONS: self._decisions} if self._decisions else {})
+            self._replace(())
         elif self._file and not fs.same_file(status, self._file.file.stat()):
             self._file = None
         return self._open()
 
-    def _replace(self, entries: dict[int, dict[str, Any]]) -> None:
+    def _replace(self, entries: Iterable[Entry]) -> None:
         self._file = None
         new = CacheFile.create(dirname(self._path), self._owner)
         try:
-            for uid, entry in entries.items():
+            for uid, entry in chain([(_DECISIONS, self._decisions)], entries):
                 new.append(uid, entry)
             fs.rename(new.file.path, self._path)
         finally:
@@ -117,21 +119,22 @@ class Cache:
             fs.unlink(self._path)
 
     def _compact(self, received: Callable[[int], int | None]) -> None:
-        old, now = self._open(), time.time()
-        before = self._decisions
-        self._decisions = {name: d for name, d in before.items() if d.last_used >= now - UNUSED}
-        entries: dict[int, dict[str, Any]] = {}
-        dropped = self._decisions != before
-        for uid in filter(None, old.uids()):
-            values, when = old.read(uid), received(uid)
-            names = values.keys() & (() if when is None else self.wanted(when))
-            dropped |= len(names) < len(values)
-            if names:
-                entries[uid] = {name: values[name] for name in names}
-        if not entries:
+        """Always into a new file: the old one may hold entries that no link leads to."""
+        old, since = self._open(), time.time() - UNUSED
+        self._decisions = {name: d for name, d in self._decisions.items() if d.last_used >= since}
+        entries = self._still_wanted(old, received)
+        if first := next(entries, None):
+            self._replace(chain([first], entries))
+        else:
             fs.unlink(self._path)
-        elif dropped:
-            self._replace({_DECISIONS: self._decisions} | entries)
+
+    def _still_wanted(
+        self, old: CacheFile, received: Callable[[int], int | None]
+    ) -> Iterator[Entry]:
+        for uid in filter(None, old.uids()):
+            names = () if (when := received(uid)) is None else self.wanted(when)
+            if values := {name: value for name, value in old.read(uid).items() if name in names}:
+                yield uid, values
 
 
 def _is_small(value: object) -> bool:
