@@ -50,9 +50,11 @@ def rename(journal: Journal, old: str, new: str) -> None:
         raise InvalidError(f"{old!r} cannot be moved into itself")
     with journal.locked() as index:
         family = [each for name, each in index.named.items() if f"{name}/".startswith(f"{old}/")]
+        family = family or [journal.folder(old)]
+        _check_free(journal, new)
         transaction = Transaction()
         new_names = {}
-        for folder in family or [journal.folder(old)]:
+        for folder in family:
             name = new_names[folder.number] = names.mailbox_name(new + folder.name[len(old) :])
             if old == new or index.named.get(name) not in family:
                 _check_free(journal, name)

@@ -13,6 +13,8 @@ def since(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int
 
     Further back than the logs go, every UID that is gone counts as expunged (RFC 7162 3.2.6).
     """
+    if box.log.damage:  # what is lost would pass for expunged, and a client would drop its copy
+        raise DamagedError(f"{box.log.damage}; run 'lmtp-deliver check --repair'")
     try:
         transactions = _transactions(box, modseq)
     except (DamagedError, FileNotFoundError):
