@@ -22,20 +22,19 @@ def mailbox() -> None:
 
 @mailbox.command("list")
 @user_argument
-@click.option("--subscribed", is_flag=True, help="Only those that the user subscribes to.")
+@click.option("--subscribed", is_flag=True, help="The subscriptions, even to mailboxes now gone.")
 @json_option
 @click.pass_obj
 def list_(context: Context, user: str, subscribed: bool, as_json: bool) -> None:
     """Print the names of the mailboxes."""
     account = context.store(read_only=True).account(user)
-    subscriptions = set(account.subscriptions())
-    for box in account.mailboxes():
-        if subscribed and box.name not in subscriptions:
-            continue
+    subscriptions = account.subscriptions()
+    known = {box.name: _identity(box) for box in account.mailboxes()}
+    for name in subscriptions if subscribed else known:
         if as_json:
-            say_json(_identity(box) | {"subscribed": box.name in subscriptions})
+            say_json(known.get(name, {"name": name}) | {"subscribed": name in subscriptions})
         else:
-            say(box.name)
+            say(name)
 
 
 def _identity(box: Mailbox) -> dict[str, object]:

@@ -1,7 +1,8 @@
 """The command that finds messages."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -18,7 +19,7 @@ from lmtp_deliver.cli.common import (
 from lmtp_deliver.cli.listing import print_messages
 from lmtp_deliver.cli.organise import flag_names
 from lmtp_deliver.cli.parameters import MOMENT, SIZE
-from store import DamagedError, Message, NotFoundError
+from store import DamagedError, Mailbox, Message, NotFoundError, UnavailableError
 
 
 def _has_flag(message: Message, name: str) -> bool:
@@ -92,28 +93,35 @@ def search(
     errors: list[Exception] = []
     status = 0
     for box in account.mailboxes() if all_mailboxes else [account.mailbox(mailbox)]:
-        found = list(_matches(box.messages(), given, errors))
+        found = _matches(box, given, errors)
         if found and all_mailboxes and not as_json:
             say(f"{box.name}:")
         status |= print_messages(box, found, as_json)
     for error in errors:
         complain(error)
-    return status or len(errors) > 0
+    return 1 if errors else status
 
 
-def _matches(
-    messages: Iterable[Message], given: dict[str, Any], errors: list[Exception]
-) -> Iterator[Message]:
+def _matches(box: Mailbox, given: dict[str, Any], errors: list[Exception]) -> list[Message]:
     tests = [(test, value) for name, test in _TESTS.items() for value in given[name]]
     tests.append((matching.has_text, [*given["words"], *given["text"]]))
-    for message in messages:
-        try:
-            if all(test(message, value) for test, value in tests):
-                yield message
-        except NotFoundError:  # expunged meanwhile
-            continue
-        except DamagedError as error:
-            errors.append(error)
+    found = []
+    with _going_on(errors):
+        for message in box.messages():
+            with _going_on(errors):
+                if all(test(message, value) for test, value in tests):
+                    found.append(message)
+    return found
+
+
+@contextmanager
+def _going_on(errors: list[Exception]) -> Iterator[None]:
+    """One message or mailbox that cannot be read must not hide the others."""
+    try:
+        with suppress(NotFoundError):  # expunged or deleted meanwhile
+            yield
+    except (DamagedError, UnavailableError) as error:
+        errors.append(error)
 
 
 COMMANDS = [search]
