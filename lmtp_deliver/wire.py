@@ -65,6 +65,8 @@ class Wire:
         data, self._input, self._at = self._input[self._at :], b"", 0
         if not data:
             await self.flush()
+            if self._deadline and asyncio.get_running_loop().time() >= self._deadline:
+                raise TimeoutError  # a read that need not wait never meets the timer
             if not (data := await self._wait(self._reader.read(BLOCK))):
                 raise EOFError
         return data

@@ -1,6 +1,7 @@
 """A mail store with single-instance attachments. Only the names in __all__ are public."""
 
 from store.dbox.garbage import Purged
+from store.dbox.recovery.check import Finding
 from store.dbox.usage import Stats
 from store.errors import (
     ConflictError,
@@ -26,6 +27,7 @@ __all__ = [
     "Account",
     "ConflictError",
     "DamagedError",
+    "Finding",
     "Intake",
     "InvalidError",
     "Mailbox",

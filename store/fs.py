@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from posixpath import basename, dirname
 from typing import Self, TypeAlias
 
-from store.errors import UnavailableError
+from store.errors import NoSpaceError, UnavailableError
 
 Stat: TypeAlias = os.stat_result
 PathName: TypeAlias = str | os.PathLike[str]
@@ -37,6 +37,10 @@ class File:
     @classmethod
     def create(cls, path: str) -> Self:
         return cls(path, os.O_RDWR | os.O_CREAT | os.O_EXCL)
+
+    @classmethod
+    def open_or_create(cls, path: str) -> Self:
+        return cls(path, os.O_RDWR | os.O_CREAT)
 
     @classmethod
     def temporary(cls, directory: str) -> Self:
@@ -205,9 +209,17 @@ def walk(directory: str) -> Iterator[tuple[str, Stat]]:
                 yield from walk(path)
 
 
-def free_space(path: str) -> int:
+def space(path: str) -> tuple[int, int]:
+    """The free and the total bytes of a volume."""
     status = os.statvfs(path)
-    return status.f_bavail * status.f_frsize
+    return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
+
+
+def require_space(path: str, minimum: int, free: int | None = None) -> None:
+    if (free := space(path)[0] if free is None else free) < minimum:
+        raise NoSpaceError(
+            f"{path} has {max(free, 0)} bytes to spare, and the minimum is {minimum}; free some"
+        )
 
 
 def temp_name(directory: str) -> str:

@@ -54,3 +54,13 @@ def decode(magic: bytes, source: Source, where: str, offset: int = 0) -> tuple[F
             "upgrade lmtp-deliver"
         )
     return unpack(body), offset + HEADER.size + length
+
+
+def decode_twin(magic: bytes, source: Source, where: str) -> tuple[Fields, int, bool]:
+    """For a header that is stored twice in a row. Also return whether both copies are sound."""
+    try:
+        fields, end = decode(magic, source, where)
+    except DamagedError:
+        second = source.read(0, 1 << 16).find(magic, 1)
+        return *decode(magic, source, where, max(second, 0)), False
+    return fields, 2 * end, source.read(0, end) == source.read(end, end)

@@ -7,16 +7,25 @@ NAME = "lmtp-deliver.root"
 MAGIC = b"LDRT"
 
 
-def read(root: str) -> header.Fields | None:
+def _read(root: str) -> tuple[header.Fields | None, int, bool]:
     try:
         with fs.File(f"{root}/{NAME}") as file:
-            return header.decode(MAGIC, file, file.path)[0]
+            return header.decode_twin(MAGIC, file, file.path)
     except (FileNotFoundError, NotADirectoryError):
-        return None
+        return None, 0, False
+
+
+def read(root: str) -> header.Fields | None:
+    return _read(root)[0]
+
+
+def is_whole(root: str) -> bool:
+    return _read(root)[2]
 
 
 def write(root: str, fields: header.Fields) -> None:
-    fs.replace(f"{root}/{NAME}", [header.encode(MAGIC, fields)])
+    """Twice, since everything below the root depends on it."""
+    fs.replace(f"{root}/{NAME}", [header.encode(MAGIC, fields) * 2])
 
 
 def missing(root: str, role: str) -> UnavailableError:

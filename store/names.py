@@ -30,7 +30,7 @@ def account_name(address: str) -> str:
     domain = ".".join(x if x.isascii() else "xn--" + x.encode("punycode").decode() for x in labels)
     if not _DOMAIN.fullmatch(domain):
         raise InvalidError(f"{address!r} has no valid domain")
-    if max(len(_encode(local)), len(domain)) > _MAX_FILE_NAME:
+    if len(f"{_encode(local)}@{_encode(domain)}") > _MAX_FILE_NAME:
         raise InvalidError(f"{address!r} is too long for an account")
     return f"{local}@{domain}"
 

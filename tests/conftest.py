@@ -41,8 +41,12 @@ def corpus():
 
 
 @pytest.fixture
-def root(tmp_path):
-    return tmp_path / "store"
+def root(tmp_path, request):
+    """Whatever store a test leaves here must pass the shipped checker."""
+    yield (root := tmp_path / "store")
+    if (root / "users").exists() and not request.node.get_closest_marker("leaves_damage"):
+        with Store(root, read_only=True) as store:
+            assert [str(finding) for finding in store.check() if finding.is_damage] == []
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from lmtp_deliver.cli import (
     mailboxes,
     organise,
     read,
+    recovery,
     search,
     service,
     stats,
@@ -46,7 +47,18 @@ def cli(context: click.Context, config: Path | None, overrides: tuple[str, ...])
     context.obj = context.with_resource(Context(config, overrides))
 
 
-for module in (service, deliver, read, search, organise, mailboxes, upkeep, stats, transfer):
+for module in (
+    service,
+    deliver,
+    read,
+    search,
+    organise,
+    mailboxes,
+    upkeep,
+    recovery,
+    stats,
+    transfer,
+):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -3,8 +3,8 @@
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -79,10 +79,11 @@ def timestamp(moment: datetime) -> str:
     return moment.isoformat().replace("+00:00", "Z")
 
 
-def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
-    """A bar on standard error, if that is a terminal."""
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int | None], None] | None]:
+    """On a terminal, a function that takes how much is done, and of how much."""
     if not sys.stderr.isatty():
-        yield from items
+        yield None
         return
     from rich.console import Console
     from rich.markup import escape
@@ -91,4 +92,13 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterat
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        yield from bar.track(items, total, description=escape(printable(label)))
+        task = bar.add_task(escape(printable(label)), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
+    with progress_bar(label) as update:
+        for done, item in enumerate(items):
+            if update:
+                update(done, total)
+            yield item

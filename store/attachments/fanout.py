@@ -1,7 +1,7 @@
 """The fan-out directories of an attachment root, any of which may lead to another mount.
 
-Such a directory gets a marker when it is first used, and a note in `mounts/`. From then on, a
-note without its marker is a volume that is not mounted.
+Such a directory gets a marker when the store is first used or verified with it, and a note in
+`mounts/`. From then on, a note without its marker is a volume that is not mounted.
 """
 
 import re
@@ -13,7 +13,8 @@ _LEVEL = re.compile("[0-9a-f]{2}")
 
 
 class Fanout:
-    def __init__(self, root: str, levels: int) -> None:
+    def __init__(self, root: str, levels: int, min_free: int) -> None:
+        self._min_free = min_free
         self._root = root
         self._levels = levels
         self._durable: set[str] = set()
@@ -24,21 +25,30 @@ class Fanout:
 
     def prepare(self, name: str) -> None:
         """Make the directory for a hash ready, and its name durable."""
-        if self._levels:
-            self._watch(name[:2])
+        if self._levels and self._watch(name[:2]):
+            fs.require_space(f"{self._root}/{name[:2]}", self._min_free)
         hashes = f"{self.directory(name)}hashes"
         if hashes not in self._durable or not fs.exists(f"{self._root}/{hashes}"):
             fs.make_directories(self._root, hashes)
             self._durable.add(hashes)
 
-    def _watch(self, top: str) -> None:
-        path = f"{self._root}/{top}"
-        if self.verify(top) or not (status := fs.stat(path, follow=False)):
-            return
-        root = fs.stat(self._root)
-        if fs.is_symlink(status) or (root and root.st_dev != status.st_dev):
-            markers.write(path, {"role": "fan-out"})
-            fs.make_directories(self._root, f"mounts/{top}")
+    def _watch(self, top: str) -> bool:
+        """Whether it is on another mount, in which case it is marked."""
+        if self.verify(top):
+            return True
+        path, root = f"{self._root}/{top}", fs.stat(self._root)
+        status = fs.stat(path, follow=False)
+        if not (status and root and (fs.is_symlink(status) or root.st_dev != status.st_dev)):
+            return False
+        if not fs.exists(path):
+            raise markers.missing(path, "fan-out")
+        markers.write(path, {"role": "fan-out"})
+        fs.make_directories(self._root, f"mounts/{top}")
+        return True
+
+    def mark_all(self) -> None:
+        for top in filter(_LEVEL.fullmatch, fs.names_in(self._root)):
+            self._watch(top)
 
     def verify(self, top: str) -> bool:
         """Whether this is known as another mount. Raises if it is, and is not there."""

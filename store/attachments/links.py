@@ -41,10 +41,12 @@ class Added(NamedTuple):
 
 
 class LinkStore:
-    def __init__(self, root: str, salt: bytes, levels: int, compression: int) -> None:
+    def __init__(
+        self, root: str, salt: bytes, levels: int, compression: int, min_free: int
+    ) -> None:
         self.root = root
         self.salt = salt
-        self.fanout = Fanout(root, levels)
+        self.fanout = Fanout(root, levels, min_free)
         self._compression = compression
 
     def add(self, contents: Sequence[Content], holders: int) -> Added:

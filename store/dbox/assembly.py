@@ -63,6 +63,10 @@ class Assembly:
         self._check(offset, data)
         return data
 
+    def resume(self, earlier: "Assembly") -> None:
+        """Go on verifying the digest where a reading of the same message left off."""
+        self._digest, self._digested = earlier._digest, earlier._digested
+
     def content(self) -> Iterator[bytes]:
         """The message without its prefix."""
         offset = len(self.record.prefix)

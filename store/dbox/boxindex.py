@@ -51,7 +51,7 @@ class BoxIndex(Index[BoxRow]):
         self.table = Table(COLUMNS, BoxRow._make, stored)
         self.logged = self.history_base = self.seq
         self.history: list[tuple[int, Sequence[Operation]]] = []
-        self.name: str = (state or self.log.fields)["name"]  # only for a rebuild
+        self.name: str = state.get("name", "")  # once it has been renamed; only for a rebuild
         counts: tuple[int, ...] = state.get("counts", (1, 0, 0, 0, 0))
         self.uidnext, self.messages, self.unseen, self.deleted, self.size = counts
         # Few combinations of keywords occur, so a row holds the number of its combination.
@@ -82,7 +82,7 @@ class BoxIndex(Index[BoxRow]):
             self.seq = seq
             for operation in operations:
                 if not (method := _METHODS.get(operation[0])):
-                    raise NewerFormatError(f"a later release wrote {self.log.path}; upgrade")
+                    raise NewerFormatError(f"a later release wrote {self.path}; upgrade")
                 method(self, *operation[1:])
             self.history.append((seq, [operation[:2] for operation in operations]))
 

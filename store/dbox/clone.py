@@ -1,88 +1,111 @@
-"""Make u.* copies of stored messages. Each has its own instance and its own references."""
+"""Store messages again, here or from another store. Each gets its own instance and references."""
 
+import hashlib
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Self
 
+from store.attachments.blob import Content
 from store.dbox import reader, record
 from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder
+from store.dbox.mapindex import Folder, Place
 from store.dbox.reader import Reader
 from store.dbox.record import Found, Record
-from store.dbox.roots import DATA
+from store.dbox.roots import ATTACHMENTS, DATA, Roots
 from store.dbox.save import add_to_map
-from store.dbox.sdbox import Singles
+from store.dbox.writer import Writer, publishing, writing
+from store.errors import NotFoundError
 
 
-class Cloner:
-    """Call prepare() without the account lock; then publish() and run() inside locked()."""
+class Cloner(ExitStack):
+    """Call prepare() without the account lock; then publish() and run() inside locked().
 
-    def __init__(self, journal: Journal, destination: Folder) -> None:
+    With a `length`, the clones go to an m.* file with that much room, and else to u.* files.
+    """
+
+    def __init__(self, journal: Journal, destination: Folder, length: int | None = None) -> None:
+        super().__init__()
         self.transaction = Transaction()
         self._journal = journal
         self._destination = destination
-        self._files: Singles | None = None  # its lease covers our links too
-        self._prepared: dict[int, tuple[int, Record]] = {}
-        self._unpublished: dict[int, list[str]] = {}
-        self._published: list[list[str]] = []
+        self._length = length
+        self._writer: Writer | None = None
+        self._prepared: dict[object, tuple[Place, Record]] = {}
+        self._links: list[list[str]] = []
+        self._published: set[str] = set()
+        self._added = 0
 
-    def __contains__(self, uid: int) -> bool:
-        return uid in self._prepared
+    def __contains__(self, key: object) -> bool:
+        return key in self._prepared
 
-    def prepare(self, source: Folder, uid: int) -> None:
-        self._journal.roots.require_space(DATA)
-        files = self._files = self._files or Singles(self._journal.home, self._destination.number)
-        with Reader(self._journal, source, uid) as original:
-            links = self._unpublished[uid] = original.attempt(lambda _: self._link(original.found))
-            references = zip(original.found.record.references, links, strict=True)
-            clone = replace(
-                original.found.record,
-                own_instance=secrets.token_bytes(8),
-                references=tuple(old._replace(link=link) for old, link in references),
-                mailbox=self._destination.name,
-                saved=int(time.time()),
-            )
-            self._prepared[uid] = (files.write(record.metadata(clone), original.found.body), clone)
+    def _start(self) -> Writer:
+        if not self._writer:
+            self._journal.roots.require_space(DATA, ATTACHMENTS)
+            self.enter_context(self._journal.roots.lease())
+            self.callback(self._abandon)
+            where = (self._destination.number, 0) if self._length is None else (0, self._length)
+            self._writer = self.enter_context(writing(self._journal, self.transaction, *where))
+        return self._writer
 
-    def _link(self, found: Found) -> list[str]:
-        reader.verify_body(self._journal.roots, found, "its record")
-        attachments = self._journal.roots.attachments
-        return attachments.add(list(map(attachments.content, found.record.links)), 1).links[0]
+    def prepare(self, key: object, found: Found, source: Roots, where: str) -> None:
+        """All that is copied is verified on the way."""
+        writer, own = self._start(), self._journal.roots
+        reader.verify_body(source, found, where)
+        contents = [_content(source, own, link) for link in found.record.links]
+        self._links.append(links := own.attachments.add(contents, 1).links[0])
+        references = zip(found.record.references, links, strict=True)
+        clone = replace(
+            found.record,
+            own_instance=secrets.token_bytes(8),
+            references=tuple(old._replace(link=link) for old, link in references),
+            mailbox=self._destination.name,
+            saved=int(time.time()),
+        )
+        self._prepared[key] = (writer.write(record.metadata(clone), found.body), clone)
+
+    def prepare_own(self, folder: Folder, uid: int) -> None:
+        """A message of this account, under its UID, unless it is expunged meanwhile."""
+        roots = self._journal.roots
+        with suppress(NotFoundError), Reader(self._journal, folder, uid) as original:
+            original.attempt(lambda _: self.prepare(uid, original.found, roots, "its record"))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        with self._journal.locked():
-            try:
-                yield
-            finally:
-                if self._files and not self.transaction.may_be_logged:
-                    self._files.undo()
+        if self._writer:
+            self._writer.sync_data()
+            lock = publishing(self._journal, self._writer, self.transaction)
+        with lock if self._writer else self._journal.locked():
+            yield
 
-    def publish(self, uid: int, new_uid: int) -> tuple[int, int]:
-        """Add the clone of `uid` to the transaction. Return its file's number and its map UID."""
-        assert self._files
-        written, clone = self._prepared[uid]
-        place = self._files.publish(written, new_uid, self._journal.map)
-        map_uid = self._journal.map.next_uid + len(self._published)
-        self._published.append(self._unpublished.pop(uid))
+    def publish(self, key: object, uid: int) -> tuple[int, int]:
+        """Add a clone to the map. Return the first UID that suits it, and its map UID."""
+        assert self._writer
+        written, clone = self._prepared[key]
+        place = self._writer.publish(written, uid, self._journal.map)
+        map_uid = self._journal.map.next_uid + self._added
+        self._added += 1
+        self._published.update(clone.links)
         add_to_map(self.transaction, map_uid, place, clone)
-        return place.file, map_uid
+        return place.file if place.folder else uid, map_uid
 
     def run(self) -> None:
-        if self._files:
-            self._files.sync()
+        if self._writer:
+            self._writer.sync_names()
         self._journal.run(self.transaction)
 
-    def __enter__(self) -> Self:
-        return self
+    def _abandon(self) -> None:
+        kept = self._published if self.transaction.may_be_logged else ()
+        unused = (link for links in self._links for link in links if link not in kept)
+        self._journal.roots.attachments.abandon(unused)
 
-    def __exit__(self, *_: object) -> None:
-        if self._files:
-            unused = list(self._unpublished.values())
-            if not self.transaction.may_be_logged:
-                unused += self._published
-            self._journal.roots.attachments.abandon(link for links in unused for link in links)
-            self._files.close()
+
+def _content(source: Roots, destination: Roots, link: str) -> Content:
+    content = source.attachments.content(link)
+    if source.attachments.salt == destination.attachments.salt:
+        return content
+    salted = hashlib.sha256(destination.attachments.salt)
+    for chunk in content.chunks():
+        salted.update(chunk)
+    return content._replace(hash=salted.digest())

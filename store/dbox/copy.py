@@ -5,7 +5,6 @@ A message in a u.* file is cloned.
 """
 
 from collections import Counter
-from contextlib import suppress
 
 from store.dbox import expunge
 from store.dbox.boxindex import BoxOp, BoxRow
@@ -14,7 +13,6 @@ from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MapOp, MapRow
 from store.dbox.save import next_uid
 from store.dbox.uidset import UidSet
-from store.errors import NotFoundError
 
 
 def copy(
@@ -26,8 +24,7 @@ def copy(
         singles = [row.uid for row in rows if _stored(journal, row).folder]
     with Cloner(journal, destination) as cloner:
         for uid in singles:
-            with suppress(NotFoundError):  # expunged meanwhile
-                cloner.prepare(source, uid)
+            cloner.prepare_own(source, uid)
         with cloner.locked():
             source, destination = journal.current(source), journal.current(destination)
             new_uids = _log(journal, cloner, source, [row.uid for row in rows], destination, move)

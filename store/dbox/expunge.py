@@ -7,7 +7,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import closing
 
 from store.dbox import record
 from store.dbox.boxindex import BoxOp, BoxRow
@@ -17,6 +16,7 @@ from store.dbox.mapindex import TOMBSTONES, Folder, MapOp
 from store.dbox.mdbox import Appender
 from store.dbox.record import NO_BODY, Record
 from store.dbox.uidset import UidSet
+from store.dbox.writer import guarding
 
 
 def expunge(journal: Journal, folder: Folder, uids: UidSet, only_deleted: bool) -> list[int]:
@@ -54,8 +54,9 @@ def bury(journal: Journal) -> None:
 
 def _write(journal: Journal, instances: tuple[bytes, ...]) -> None:
     metadata = record.metadata(Record(tombstones=instances))
-    with closing(Appender(journal, len(metadata), kind=TOMBSTONES)) as file:
-        place = file.write(metadata, NO_BODY)
-        file.sync()
+    transaction = Transaction()
+    with guarding(Appender(journal, len(metadata), kind=TOMBSTONES), transaction) as file:
+        transaction.to_map(MapOp.BURY, instances, file.write(metadata, NO_BODY))
+        file.sync_data()
         with journal.locked():
-            journal.run(Transaction([(MapOp.BURY, instances, place)]))
+            journal.run(transaction)

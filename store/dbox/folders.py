@@ -11,16 +11,12 @@ from store.dbox.mapindex import Folder, MapOp
 from store.errors import ConflictError, InvalidError
 
 
-def create(journal: Journal, name: str, uidvalidity: int | None = None) -> Folder:
+def create(journal: Journal, name: str) -> Folder:
     """Missing parents are created too."""
     with journal.locked() as index:
         _check_free(journal, name)
         transaction = Transaction()
-        _add(
-            journal,
-            transaction,
-            {**dict.fromkeys(_missing_parents(journal, name)), name: uidvalidity},
-        )
+        _add(journal, transaction, [*_missing_parents(journal, name), name])
         journal.run(transaction)
         return index.named[name]
 
@@ -35,13 +31,9 @@ def _missing_parents(journal: Journal, name: str) -> list[str]:
     return [parent for parent in parents if parent not in journal.map.named]
 
 
-def _add(journal: Journal, transaction: Transaction, wanted: dict[str, int | None]) -> None:
-    number = journal.map.next_folder
-    for name, given in wanted.items():
-        while fs.exists(dirname(journal.home.box_index(number))):  # left by a crash
-            number += 1
-        own = journal.home.next_uidvalidity(given or 0)
-        transaction.own.append(journal.start_box(number, name, given or own, journal.map.seq + 1))
+def _add(journal: Journal, transaction: Transaction, wanted: list[str]) -> None:
+    for name, number in zip(wanted, journal.free_folder_numbers(), strict=False):
+        transaction.own.append(journal.start_box(number, name, journal.map.seq + 1))
 
 
 def rename(journal: Journal, old: str, new: str) -> None:
@@ -60,7 +52,7 @@ def rename(journal: Journal, old: str, new: str) -> None:
                 _check_free(journal, name)
             transaction.to_box(folder, BoxOp.NAME, name)
         transaction.to_map(MapOp.RENAME, new_names)
-        _add(journal, transaction, dict.fromkeys(_missing_parents(journal, new)))
+        _add(journal, transaction, _missing_parents(journal, new))
         journal.run(transaction)
 
 

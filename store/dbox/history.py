@@ -32,6 +32,8 @@ def since(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int
 
 
 def _transactions(box: BoxIndex, modseq: int) -> Sequence[tuple[int, Sequence[Operation]]]:
+    if 0 < modseq < box.log.fields["first"]:  # from before a rebuild
+        raise FileNotFoundError
     modseq = max(modseq, box.log.fields["first"])
     if modseq >= box.history_base:
         return box.history if modseq < box.seq else ()

@@ -88,23 +88,34 @@ class Home:
                     if (found[1] == "u") == bool(folder):
                         yield FileName(tier, folder, int(found[2]))
 
+    def _uidvalidities(self) -> list[int]:
+        found = filter(None, map(_UIDVALIDITY.fullmatch, fs.names_in(self.data)))
+        return [int(each[1], 16) for each in found]
+
+    def last_uidvalidity(self) -> int:
+        """It is kept as a file's name, which needs no disk block."""
+        return max(self._uidvalidities(), default=0)
+
     def next_uidvalidity(self, above: int = 0) -> int:
-        """Greater than any before. The last one is a file's name, which needs no disk block."""
-        found = list(filter(None, map(_UIDVALIDITY.fullmatch, fs.names_in(self.data))))
-        value = max(int(time.time()), above + 1, *(int(old[1], 16) + 1 for old in found))
+        """Greater than any before. Only under the account lock."""
+        before = self._uidvalidities()
+        value = max(int(time.time()), above + 1, *(old + 1 for old in before))
         fs.File.create(f"{self.data}/uidvalidity.{value:08x}").close()
         fs.sync_directory(self.data)
-        for old in found:
-            fs.unlink(f"{self.data}/{old[0]}")
+        for old in before:
+            fs.unlink(f"{self.data}/uidvalidity.{old:08x}")
         return value
 
     def quarantine(self, name: str, chunks: Iterable[bytes]) -> str:
-        """Keep, durably, what is about to be removed. Nothing in quarantine is ever deleted."""
-        self.make_directory(DATA, "quarantine")
-        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        path = f"{self.data}/quarantine/{stamp}-{secrets.token_hex(3)}-{name}"
-        fs.replace(path, chunks)
-        return path
+        return quarantine(self.roots.data, f"{self._relative}/", name, chunks)
+
+
+def quarantine(root: str, below: str, name: str, chunks: Iterable[bytes]) -> str:
+    """Keep, durably, what is about to be removed. Nothing in quarantine is ever deleted."""
+    fs.make_directories(root, f"{below}quarantine")
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    fs.replace(path := f"{root}/{below}quarantine/{stamp}-{secrets.token_hex(3)}-{name}", chunks)
+    return path
 
 
 def homes(roots: Roots) -> dict[str, str | None]:

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import count
 from posixpath import basename, dirname
 from typing import Any
 
@@ -150,7 +151,7 @@ class Journal:
                 self.forget()
                 raise
 
-    def create(self) -> None:
+    def create(self, borrowing: Folder | None = None) -> None:
         """Make the account, with its INBOX, unless it is there."""
         if self._map or self.exists():
             return
@@ -160,17 +161,25 @@ class Journal:
             if not self.exists():
                 if self.home.index_role != DATA:
                     self.home.make_directory(self.home.index_role, "storage")
-                inbox = self.start_box(INBOX_NUMBER, names.INBOX, self.home.next_uidvalidity(), 1)
+                inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, borrowing)
                 fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0}
                 log.create(f"{self.home.map_index}.log", fields, [(1, [inbox], {}), (1, {})])
 
-    def start_box(self, number: int, name: str, uidvalidity: int, seq: int) -> Operation:
+    def free_folder_numbers(self) -> Iterator[int]:
+        """A directory that a crash has left is passed over."""
+        numbers = count(self.map.next_folder)
+        return (n for n in numbers if not fs.exists(dirname(self.home.box_index(n))))
+
+    def start_box(
+        self, number: int, name: str, seq: int, borrowing: Folder | None = None
+    ) -> Operation:
         """Make a mailbox's empty log. It counts once transaction `seq` has the operation."""
-        guid = secrets.token_bytes(16)
+        guid = borrowing.guid if borrowing else secrets.token_bytes(16)
+        uidvalidity = borrowing.uidvalidity if borrowing else self.home.next_uidvalidity()
         self.home.make_directory(self.home.index_role, folder_directory(number))
         fields = {"id": guid, "first": seq, "base": seq, "name": name, "uidvalidity": uidvalidity}
         log.create(f"{self.home.box_index(number)}.log", fields)
-        return (MapOp.FOLDER, number, guid, name, uidvalidity)
+        return (MapOp.FOLDER, number, guid, name, uidvalidity, bool(borrowing))
 
     def folder(self, name: str) -> Folder:
         if not (folder := self.map.named.get(name)):
@@ -210,12 +219,14 @@ class Journal:
     def _catch_up(self, box: BoxIndex, folder: Folder) -> None:
         if box.log.fields["id"] != folder.guid:
             raise DamagedError(f"{box.log.path} belongs to another mailbox")
-        if box.seq > folder.touched:  # a writer got in between, or the map log has lost its end
-            now = self._refresh().folders.get(folder.number)
-            if now and box.seq > now.touched and not self.map.log.damage:
-                self.map.log.damage = f"{self.map.log.path} lacks transaction {box.seq}"
-                self.map.read_log(all_synced=True)
-            return
+        while box.seq > folder.touched:  # a writer got in between, or the map log has lost its end
+            self._refresh()
+            if box.seq > (folder := self.current(folder)).touched:
+                if not self.map.log.damage:
+                    self.map.log.damage = f"{self.map.log.path} lacks transaction {box.seq}"
+                    self.map.read_log(all_synced=True)
+                return
+            box.refresh()
         if box.seq < folder.committed:
             box.read_log(all_synced=True)
             box.log.damage = box.log.damage or f"{box.log.path} is cut short"

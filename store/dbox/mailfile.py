@@ -24,7 +24,7 @@ def read_salt(file: fs.File) -> tuple[int, int]:
     try:
         fields, start = header.decode(MAGIC, file, file.path)
     except DamagedError:
-        if implied := record.first_salt(file):
+        if implied := record.implied_salt(file, file.stat().st_size):
             return implied
         raise
     return fields["salt"], start

@@ -36,6 +36,7 @@ class MapOp(IntEnum):
     RENAME = 10
     DELETE = 11
     SUBSCRIBE = 12
+    VALIDITY = 13
 
 
 class Place(NamedTuple):
@@ -93,6 +94,8 @@ class Folder:
     guid: bytes
     name: str
     uidvalidity: int
+    borrowed: bool  # its UIDs are those of a mailbox in another store, whose backup it is
+    first: int  # the transaction that created it
     touched: int  # the last transaction that changed it
     committed: int  # the last one that its own log surely has
     counts: tuple[int, ...] = (1, 0, 0, 0, 0)  # as of `committed`; see BoxIndex.counts
@@ -138,7 +141,7 @@ class MapIndex(Index[MapRow]):
         self.seq = seq
         for operation in own:
             if not (method := _METHODS.get(operation[0])):
-                raise NewerFormatError(f"a later release wrote {self.log.path}; upgrade")
+                raise NewerFormatError(f"a later release wrote {self.path}; upgrade")
             method(self, *operation[1:])
         for number in boxes.keys() & self.folders.keys():
             self.folders[number].touched = seq
@@ -206,8 +209,10 @@ class MapIndex(Index[MapRow]):
     def _collected(self) -> None:
         self.garbage_files, self.garbage_links = [], []
 
-    def _folder(self, number: int, guid: bytes, name: str, uidvalidity: int) -> None:
-        folder = Folder(number, guid, name, uidvalidity, self.seq, self.seq)
+    def _folder(
+        self, number: int, guid: bytes, name: str, validity: int, borrowed: bool = False
+    ) -> None:
+        folder = Folder(number, guid, name, validity, borrowed, self.seq, self.seq, self.seq)
         self.folders[number] = self.named[name] = folder
         self.next_folder = max(self.next_folder, number + 1)
 
@@ -219,6 +224,10 @@ class MapIndex(Index[MapRow]):
     def _delete(self, number: int) -> None:
         if folder := self.folders.pop(number, None):
             self.named.pop(folder.name, None)
+
+    def _validity(self, number: int, uidvalidity: int) -> None:
+        if folder := self.folders.get(number):
+            folder.uidvalidity, folder.borrowed = uidvalidity, False
 
     def _subscribe(self, name: str, wanted: bool) -> None:
         (self.subscriptions.add if wanted else self.subscriptions.discard)(name)

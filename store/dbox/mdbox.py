@@ -1,4 +1,4 @@
-"""Append records to an m.* file. Nothing is durable until sync(), nor counts until it is logged.
+"""Append records to an m.* file. Nothing is durable until it is synced and logged.
 
 The file is only ever try-locked, and stays locked until close(), which must follow the
 transaction. The caller must not hold the account lock when it asks for a file.
@@ -21,6 +21,8 @@ _RECENT_FILES = 32
 
 
 class Appender:
+    """A Writer."""
+
     def __init__(
         self,
         journal: Journal,
@@ -45,7 +47,7 @@ class Appender:
             for file in islice(reversed(index.files.values()), _RECENT_FILES)
             if (file.tier, file.kind) == (tier, kind)
             and file.created >= oldest
-            and (file.end + length <= options.rotate_size or file.end == file.start)
+            and (file.end + length <= self._journal.roots.rotate_size or file.end == file.start)
         ]
 
     def _take(self, name: FileName) -> bool:
@@ -109,11 +111,16 @@ class Appender:
         self._end = self._file.write_all(offset, pieces)
         return Place(*self._known.name, offset, self._end - offset)
 
-    def sync(self) -> None:
+    def sync_data(self) -> None:
         self._file.sync()
 
+    def publish(self, written: Place, uid: int, index: MapIndex) -> Place:
+        return written
+
+    def sync_names(self) -> None:
+        """The file's name was durable before the map had it."""
+
     def undo(self) -> None:
-        """Take back what was written. Only while no transaction can name it."""
         with suppress(OSError):
             self._file.truncate(self._start)
 

@@ -63,8 +63,7 @@ def to_sdbox(journal: Journal) -> int:
 def _unshare(journal: Journal, folder: Folder, rows: list[BoxRow]) -> int:
     with Cloner(journal, folder) as cloner:
         for row in rows:
-            with suppress(NotFoundError):  # expunged meanwhile
-                cloner.prepare(folder, row.uid)
+            cloner.prepare_own(folder, row.uid)
         with cloner.locked():
             box = journal.writable_box(folder := journal.current(folder))
             rows = [row for row in rows if box.table.get(row.uid)]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from store import frames
 from store.dbox import mailfile
-from store.dbox.assembly import Assembly
+from store.dbox.assembly import PIECE, Assembly
 from store.dbox.boxindex import BoxRow
 from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MapRow
@@ -52,6 +52,7 @@ class Reader(io.RawIOBase):
         self._uid = uid
         self._position = 0
         self._assembly: Assembly | None = None
+        self._stale = False
         self._row, self._salt, self._guid = self._locate()
         self.record: Record = self.attempt(lambda assembly: assembly.record)
 
@@ -79,16 +80,21 @@ class Reader(io.RawIOBase):
         """Run an action on the message, and again if it fails because the message has moved."""
         if self.closed:
             raise ValueError("the message has been closed")
+        doubts = 0
         while True:
             try:
-                self._assembly = self._assembly or self._open()
+                if self._stale or not self._assembly:
+                    earlier, self._assembly, self._stale = self._assembly, self._open(), False
+                    if earlier:
+                        self._assembly.resume(earlier)
                 return action(self._assembly)
             except DamagedError as error:
                 before = self._row.place
                 self._row, self._salt, _ = self._locate()
-                if self._row.place == before:
+                doubts += self._row.place == before  # once, it may have moved away and back
+                if doubts > 1:
                     raise self._damaged(error) from None
-                self._assembly = None
+                self._stale = True
 
     def _next(self, size: int) -> bytes:
         data = self.attempt(lambda assembly: assembly.piece(self._position, size))
@@ -122,3 +128,14 @@ class Reader(io.RawIOBase):
     def close(self) -> None:
         self._assembly = None
         super().close()
+
+
+def is_sound(journal: Journal, folder: Folder, uid: int) -> bool:
+    """Whether the message is there, and reads to its end."""
+    try:
+        with Reader(journal, folder, uid) as stream:
+            while stream.read(PIECE):
+                pass
+    except (DamagedError, NotFoundError):
+        return False
+    return True

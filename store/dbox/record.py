@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from store import header
-from store.errors import DamagedError
+from store.errors import DamagedError, InvalidError
 from store.header import Source, checksum
 from store.mime.base64run import Layout
 
@@ -106,7 +106,9 @@ def metadata(record: Record) -> bytes:
         for key, (name, default) in _KEYS.items()
         if (value := getattr(record, name)) != default
     }
-    return header.pack(values | record.unknown)
+    if len(packed := header.pack(values | record.unknown)) > _MAX_METADATA:
+        raise InvalidError("a message's prefix must be well under 64 MiB")
+    return packed
 
 
 def encode(packed: bytes, body: Body, offset: int, salt: int) -> Iterable[bytes]:
@@ -144,11 +146,28 @@ def _read_head(source: Source, offset: int) -> tuple[bytes, int, int | None]:
     return packed, body_length, checksum(head[:_CHECKED] + packed, offset) ^ stored
 
 
-def first_salt(source: Source) -> tuple[int, int] | None:
-    """For a file whose header is lost: the salt that its first record implies, and where it is."""
-    offset = source.read(0, 256).find(MAGIC)
-    salt = _read_head(source, offset)[2] if offset >= 0 else None
-    return None if salt is None else (salt, offset)
+def implied_salt(source: Source, size: int) -> tuple[int, int] | None:
+    """For a file whose header is lost: its salt, and where its first sound record begins.
+
+    Any head implies some salt. The right one is implied twice, or by a file's only record.
+    """
+    seen: dict[int | None, int] = {}
+    offset = _next_magic(source, 0, size)
+    while offset < size:
+        packed, body_length, salt = _read_head(source, offset)
+        alone = not seen and offset < 256 and offset + HEAD.size + len(packed) + body_length == size
+        if salt is not None and (salt in seen or (alone and _parses(packed))):
+            return salt, seen.get(salt, offset)
+        seen[salt] = offset
+        offset = _next_magic(source, offset + 1, size)
+    return None
+
+
+def _parses(packed: bytes) -> bool:
+    try:
+        return isinstance(header.unpack(packed), dict)
+    except (ValueError, TypeError):
+        return False
 
 
 def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[Found]:

@@ -5,7 +5,7 @@ The caller has the maintenance lock. References are handed over with their recor
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from itertools import groupby
 
 from store import fs
@@ -13,12 +13,13 @@ from store.dbox import garbage, inventory, reader, record
 from store.dbox.garbage import Tally
 from store.dbox.home import FileName
 from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import MapOp, MapRow
+from store.dbox.mapindex import MapOp, MapRow, Place
 from store.dbox.mdbox import Appender
 from store.dbox.record import Found
 from store.dbox.sdbox import Singles
 from store.dbox.strays import Strays
 from store.dbox.survey import Survey
+from store.dbox.writer import Writer, guarding
 from store.errors import DamagedError
 
 _SINGLES_AT_ONCE = 200
@@ -62,7 +63,9 @@ class Relocation:
     def run(self, files: set[FileName], destination: Destination) -> None:
         self._avoid, self._destination = files, destination
         rows = self.survey.rows_in(files)
-        for batch in _batches(list(rows)):
+        # On a full disk, the files that need least room to be emptied make room for the rest.
+        order = sorted(rows, key=lambda name: sum(r.length for r in rows[name] if r.refcount))
+        for batch in _batches(order):
             self._try(self._empty, batch, [row for name in batch for row in rows[name]])
 
     def _empty(self, names: list[FileName], rows: list[MapRow]) -> None:
@@ -70,7 +73,8 @@ class Relocation:
         with ExitStack() as stack:
             rows = self._hold(stack, names[0], rows) if not names[0].folder else self._now(rows)
             live, dead = [r for r in rows if r.refcount], [r for r in rows if not r.refcount]
-            publish = self._copy_out(stack, live, transaction)  # a crash leaves stray copies
+            assert {row.name for row in rows} >= {name for name in names if name.folder}
+            copies = self._copy_out(stack, live, transaction)  # a crash leaves stray copies
             links = [
                 link
                 for _, found in inventory.records(journal, (r for r in dead if r.has_references))
@@ -78,9 +82,12 @@ class Relocation:
                 for link in found.record.links
             ]
             sizes = sum(s.st_size for s in map(fs.stat, map(journal.home.path, names)) if s)
-            with journal.locked():
-                for step in publish:
-                    step()
+            with journal.locked() as index:
+                for writer, written in copies:
+                    for row, place in written.items():
+                        place = writer.publish(place, self._destination(row).number, index)
+                        transaction.to_map(MapOp.MOVE, row.map_uid, place)
+                    writer.sync_names()
                 transaction.to_map(MapOp.DROP, [row.map_uid for row in dead])
                 transaction.to_map(MapOp.DISCARD, names, links)
                 journal.run(transaction)  # from here a crash only delays the removal
@@ -106,47 +113,27 @@ class Relocation:
 
     def _copy_out(
         self, stack: ExitStack, rows: list[MapRow], transaction: Transaction
-    ) -> list[Callable[[], None]]:
-        """Write and sync the copies. Return what is left to do under the account lock."""
-        steps = []
-
+    ) -> list[tuple[Writer, dict[MapRow, Place]]]:
         def where(row: MapRow) -> tuple[int, int]:
             return self._destination(row)[:2]
 
+        copies: list[tuple[Writer, dict[MapRow, Place]]] = []
         for (tier, folder), group in groupby(sorted(rows, key=where), where):
             members = list(group)
-            writer: Appender | Singles
+            writer: Writer
             if folder:
                 writer = Singles(self._journal.home, folder, tier)
             else:
                 length = sum(row.length for row in members)
                 writer = Appender(self._journal, length, tier, avoid=self._avoid)
-            stack.enter_context(closing(writer))
-            stack.callback(_undo_unless_logged, writer, transaction)
-            steps.append(self._write(writer, members, transaction))
-        return steps
-
-    def _write(
-        self, writer: Appender | Singles, rows: list[MapRow], transaction: Transaction
-    ) -> Callable[[], None]:
-        if isinstance(writer, Appender):
-            for row, found in self._verified(rows):
-                place = writer.write(record.metadata(found.record), found.body)
-                transaction.to_map(MapOp.MOVE, row.map_uid, place)
-            writer.sync()
-            return lambda: None
-        written = [
-            (row, writer.write(record.metadata(found.record), found.body))
-            for row, found in self._verified(rows)
-        ]
-
-        def publish() -> None:
-            for row, number in written:
-                place = writer.publish(number, self._destination(row).number, self._journal.map)
-                transaction.to_map(MapOp.MOVE, row.map_uid, place)
-            writer.sync()
-
-        return publish
+            stack.enter_context(guarding(writer, transaction))
+            written = {
+                row: writer.write(record.metadata(found.record), found.body)
+                for row, found in self._verified(members)
+            }
+            writer.sync_data()
+            copies.append((writer, written))
+        return copies
 
     def _verified(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, Found]]:
         for row, found in inventory.records(self._journal, rows):
@@ -163,11 +150,6 @@ def hold(journal: Journal, stack: ExitStack, name: FileName) -> fs.File | None:
         file.lock(2 * journal.roots.options.lock_timeout)
         return file
     return None
-
-
-def _undo_unless_logged(writer: Appender | Singles, transaction: Transaction) -> None:
-    if not transaction.may_be_logged:
-        writer.undo()
 
 
 def _batches(names: list[FileName]) -> Iterator[list[FileName]]:

@@ -4,30 +4,44 @@ The data root's marker lists the other roots. Each of those names the store, and
 it belongs to: a copy of the accounts must never release the original's attachments.
 """
 
+import errno
 import posixpath
 import random
 import secrets
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from store import fs, markers
 from store.attachments.links import LinkStore
-from store.errors import ConflictError, InvalidError, NoSpaceError, NotFoundError, UnavailableError
+from store.dbox import reserve
+from store.errors import ConflictError, InvalidError, NotFoundError, UnavailableError
 from store.header import Fields
 from store.options import Options
 
 DATA, ATTACHMENTS, INDEX, ALT = "data", "attachments", "index", "alt"
+T = TypeVar("T")
 LEASES = 16
 _FOREVER = float("inf")
 
 
 class Roots:
-    def __init__(self, root: fs.PathName, options: Options, create: bool, read_only: bool) -> None:
+    def __init__(
+        self,
+        root: fs.PathName,
+        options: Options,
+        create: bool,
+        read_only: bool,
+        backup_of: bytes | None = None,
+    ) -> None:
         self.data = fs.absolute_path(root)
         self.options = options
         self.read_only = read_only
+        self.rotate_size = options.rotate_size  # less on a small volume: see reserve.py
         self._verified: dict[str, tuple[int, int]] = {}
         marker = markers.read(self.data)
+        if marker and not marker["roots"] and read_only:  # its creation was cut short
+            marker = None
         if marker is None and (read_only or not create or fs.exists(f"{self.data}/users")):
             if fs.exists(f"{self.data}/users"):
                 raise markers.missing(self.data, DATA)
@@ -35,8 +49,9 @@ class Roots:
                 f"there is no store in {self.data}; mount its volume, or run 'lmtp-deliver init'"
             )
         if marker is None or (not read_only and self._wanted(marker) != marker["roots"]):
-            marker = self._establish()
+            marker = self._establish(backup_of)
         self.id: bytes = marker["id"]
+        self.backup_of: bytes | None = marker.get("backup of")
         self.home: str = _fixed("home", marker, options)
         self.paths = {DATA: self.data} | {
             role: posixpath.normpath(posixpath.join(self.data, path))
@@ -51,16 +66,17 @@ class Roots:
                 wanted[role] = fs.absolute_path(given).removeprefix(f"{self.data}/")
         return wanted
 
-    def _establish(self) -> Fields:
+    def _establish(self, backup_of: bytes | None) -> Fields:
         """Mark the roots that are new. Every step may be repeated after a crash."""
         if not markers.read(self.data):
             self._check_unclaimed(self._wanted({"roots": {}}))
         fs.make_root(self.data)
         with self._lock("roots", self.options.lock_timeout):
+            self._is_calm()  # makes the lock file, so that a check need not
             marker = markers.read(self.data)
             if marker is None:
                 marker = {"role": DATA, "id": secrets.token_bytes(16), "roots": {}}
-                marker["home"] = self.options.home
+                marker |= {"home": self.options.home, "backup of": backup_of}
                 markers.write(self.data, marker)
             wanted = self._wanted(marker)
             self._check_apart(wanted)
@@ -87,6 +103,7 @@ class Roots:
     def _claim(self, role: str, path: str, data: Fields) -> None:
         if marker := markers.read(path):
             self._check_owner(role, path, marker, data["id"])
+            fs.sync_directory(path)  # whoever marked it may have died before this
         elif role in data["roots"] or fs.exists(f"{path}/users"):
             raise markers.missing(path, role)
         else:
@@ -117,6 +134,13 @@ class Roots:
                     self._check_path(role, marker)
                     self._verified[role] = (status.st_ino, status.st_mtime_ns)
 
+    def verify_all(self, *, reading: bool = False) -> None:
+        """The fan-out directories too. A delivery looks only at those that it uses."""
+        self.verify(reading=reading)
+        self.attachments.fanout.verify_all()
+        if not reading:
+            self.attachments.fanout.mark_all()
+
     def _marker(self, role: str) -> Fields:
         path = self.paths[role]
         if not (marker := markers.read(path)):
@@ -143,15 +167,43 @@ class Roots:
     def attachments(self) -> LinkStore:
         marker = self._marker(ATTACHMENTS)
         levels = _fixed("fanout", marker, self.options)
-        return LinkStore(self.paths[ATTACHMENTS], marker["salt"], levels, self.options.compression)
+        return LinkStore(
+            self.paths[ATTACHMENTS],
+            marker["salt"],
+            levels,
+            self.options.compression,
+            self.options.min_free,
+        )
 
     def require_space(self, *roles: str) -> None:
-        for path in (self.paths[role] for role in roles if role in self.paths):
-            if (free := fs.free_space(path)) < self.options.min_free:
-                raise NoSpaceError(
-                    f"{path} has {free} bytes free, and the minimum is {self.options.min_free}; "
-                    "free some space"
-                )
+        """Before mail is added. It must leave room for the reserve, too."""
+        options = self.options
+        for role, path in ((role, self.paths[role]) for role in roles if role in self.paths):
+            free = None
+            if role in (DATA, INDEX):
+                room = reserve.keep(path, options.min_free, options.rotate_size, self._is_calm)
+                free = room.free
+                self.rotate_size = room.largest_file if role == DATA else self.rotate_size
+            fs.require_space(path, options.min_free, free)
+
+    def _is_calm(self) -> bool:
+        """No purge is running that may be using the reserve."""
+        try:
+            self._lock("maintenance", 0, shared=True).close()
+        except UnavailableError:
+            return False
+        return not self.read_only
+
+    def even_when_full(self, action: Callable[[], T]) -> T:
+        """Run an action that leads to free space; if the disk is full, again on the reserve."""
+        try:
+            return action()
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            if not sum(map(reserve.release, self.paths.values())):
+                raise
+        return action()
 
     def _lock(self, name: str, timeout: float, *, shared: bool = False) -> fs.File:
         try:
@@ -162,7 +214,7 @@ class Roots:
 
     def maintenance(self, *, shared: bool = False) -> fs.File:
         """Held by whoever moves or removes files. Taken before any account lock."""
-        self.verify(reading=shared)
+        self.verify_all(reading=shared)
         return self._lock("maintenance", _FOREVER, shared=shared)
 
     def lease(self) -> fs.File:

@@ -12,50 +12,48 @@ from store.dbox.record import Body
 
 
 class Singles:
+    """A Writer."""
+
     def __init__(self, home: Home, folder: int, tier: int = PRIMARY) -> None:
         self._home = home
         self._name = FileName(tier, folder, 0)
         self._directory = dirname(home.path(self._name))
-        self._temporary: list[tuple[str, int, int]] = []
+        self._temporary: list[str] = []
         self._published: list[str] = []
         home.make_directory_for(self._name)
         self._lease = home.roots.lease()  # keeps the sweep off the temporary files
 
-    def write(self, metadata: bytes, body: Body) -> int:
-        """Write and sync a file, and return the number under which publish() knows it."""
+    def write(self, metadata: bytes, body: Body) -> Place:
         front, salt = mailfile.new_header()
         with fs.File.temporary(self._directory) as file:
-            length = record.HEAD.size + len(metadata) + body.length
-            self._temporary.append((file.path, len(front), length))
-            file.write_all(file.write(0, front), record.encode(metadata, body, len(front), salt))
+            self._temporary.append(file.path)
+            start = file.write(0, front)
+            end = file.write_all(start, record.encode(metadata, body, start, salt))
             file.sync()
-        return len(self._temporary) - 1
+        return Place(*self._name._replace(number=len(self._temporary) - 1), start, end - start)
 
-    def publish(self, written: int, uid: int, index: MapIndex) -> Place:
-        """Under the account lock. A name that a crash has left is skipped, never replaced."""
-        temporary, offset, length = self._temporary[written]
+    def sync_data(self) -> None:
+        """Each file was synced before it was closed."""
+
+    def publish(self, written: Place, uid: int, index: MapIndex) -> Place:
+        """A name that a crash has left is skipped, never replaced."""
         for number in count(uid):
-            if (name := self._name._replace(number=number)) not in index.garbage_files:
+            place = written._replace(file=number)
+            if place.name not in index.garbage_files:
                 with suppress(FileExistsError):
-                    fs.link(temporary, path := self._home.path(name))
+                    fs.link(self._temporary[written.file], path := self._home.path(place.name))
                     break
         self._published.append(path)
-        return Place(*name, offset, length)
+        return place
 
-    def sync(self) -> None:
-        """Make the published names durable."""
+    def sync_names(self) -> None:
         fs.sync_directory(self._directory)
 
     def undo(self) -> None:
-        """Take back what was published. Only while no transaction can name it.
-
-        And only under the account or maintenance lock: once purge has seen a stray name, it
-        counts on nobody else freeing that name for a new message.
-        """
         while self._published:
             fs.discard(self._published.pop())
 
     def close(self) -> None:
-        for temporary, _, _ in self._temporary:
+        for temporary in self._temporary:
             fs.discard(temporary)
         self._lease.close()

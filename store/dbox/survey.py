@@ -22,10 +22,10 @@ class Survey:
             self.horizon = index.next_uid
         used: Counter[FileName] = Counter()
         self.chosen: set[FileName] = set()
-        """Files with a wanted row."""
+        """Files with a wanted row. Newer rows are left for the next time."""
         for row in inventory.map_rows(journal):
             used[row.name] += row.length
-            if wanted(row):
+            if row.map_uid < self.horizon and wanted(row):
                 self.chosen.add(row.name)
         self.unknown = sorted(on_disk - known.keys() - used.keys())
         self.untidy = {

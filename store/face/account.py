@@ -1,6 +1,7 @@
 """One user's mail."""
 
 from datetime import datetime
+from functools import partial
 from typing import Literal, NamedTuple
 
 from store import names
@@ -8,11 +9,14 @@ from store.dbox import folders, migrate
 from store.dbox.garbage import Purged
 from store.dbox.home import ALTERNATE, PRIMARY
 from store.dbox.journal import Journal
+from store.dbox.recovery.check import Finding
+from store.dbox.recovery.rebuild import Rebuilt, rebuild
 from store.dbox.roots import DATA
 from store.errors import InvalidError
 from store.face import upkeep
 from store.face.journals import Journals
 from store.face.mailbox import Mailbox
+from store.face.upkeep import Progress
 
 
 class Usage(NamedTuple):
@@ -54,7 +58,8 @@ class Account:
 
     def delete_mailbox(self, name: str) -> None:
         """Its messages are expunged. Its children stay."""
-        folders.delete(self._journal, names.mailbox_name(name))
+        action = partial(folders.delete, self._journal, names.mailbox_name(name))
+        self._journals.roots.even_when_full(action)
 
     def subscribe(self, name: str) -> None:
         folders.subscribe(self._journal, names.mailbox_name(name), True)
@@ -90,6 +95,15 @@ class Account:
         with self._journals.roots.maintenance():
             self._journals.roots.require_space(DATA)
             return (migrate.to_mdbox if format == "mdbox" else migrate.to_sdbox)(self._journal)
+
+    def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
+        """As Store.check(), for this account alone."""
+        return upkeep.check(self._journals, self.name, repair, progress)
+
+    def rebuild(self) -> Rebuilt:
+        """Make new indexes from what is left of the old ones, and from the records."""
+        with self._journals.roots.maintenance():
+            return rebuild(self._journal)
 
     def __repr__(self) -> str:
         return f"<Account {self.name}>"

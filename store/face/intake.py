@@ -13,10 +13,11 @@ from store import names
 from store.dbox import reader, roundtrip
 from store.dbox.flags import Flags
 from store.dbox.incoming import Incoming
+from store.dbox.journal import Transaction
 from store.dbox.record import Found, Record
 from store.dbox.roots import ATTACHMENTS, DATA, INDEX
-from store.dbox.save import Save
-from store.errors import InvalidError, StoreError
+from store.dbox.save import save
+from store.errors import InvalidError
 from store.face.journals import Journals
 from store.mime import signatures
 from store.mime.part import field_values
@@ -57,7 +58,7 @@ class Saved:
     dkim: tuple[DkimResult, ...]
 
 
-Result: TypeAlias = Saved | StoreError | OSError
+Result: TypeAlias = Saved | Exception
 
 
 class Intake:
@@ -102,7 +103,7 @@ class Intake:
             step = max(_LINKS_AT_ONCE // max(len(self._incoming.cuts), 1), 1)
             for at in range(0, len(targets), step):
                 self._save_some(targets[at : at + step], results)
-        except (OSError, StoreError) as error:
+        except Exception as error:  # even a bug must not hide the copies that are saved
             results += [error] * (len(targets) - len(results))
         return results
 
@@ -123,7 +124,7 @@ class Intake:
                 try:
                     results.append(self._save_one(target, unused.pop() if unused else [], written))
                     written = 0
-                except (OSError, StoreError) as error:
+                except Exception as error:
                     results.append(error)
 
     def _abandon(self, unused: list[list[str]]) -> None:
@@ -166,7 +167,7 @@ class Intake:
         )
 
     def _save_one(self, target: Target, links: list[str], written: int) -> Saved:
-        save = None
+        transaction = Transaction()
         try:
             account, now = names.account_name(target.account), int(time.time())
             record = replace(
@@ -178,10 +179,10 @@ class Intake:
                 prefix=target.prefix,
             )
             journal = self._journals.get(account)
-            save = Save(journal, record, self._incoming.body(), Flags.parse(target.flags))
-            uid, uidvalidity, length = save.run()
+            body, flags = self._incoming.body(), Flags.parse(target.flags)
+            uid, uidvalidity, length = save(journal, transaction, record, body, flags)
         except BaseException:
-            if links and not (save and save.transaction.may_be_logged):
+            if links and not transaction.may_be_logged:
                 self._roots.attachments.abandon(links)
             raise
         return Saved(

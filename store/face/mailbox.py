@@ -47,7 +47,7 @@ class Changes(NamedTuple):
 
 
 class Mailbox:
-    """It follows its mailbox through renames, and never meets another UIDVALIDITY."""
+    """It follows its mailbox through renames, and ends if a rebuild changes its UIDVALIDITY."""
 
     def __init__(self, journals: Journals, account: str, folder: Folder) -> None:
         self._journals = journals
@@ -55,7 +55,6 @@ class Mailbox:
         self._folder = folder
         self._shelf = Shelf(journals, account, folder, cached.cache_of(self._journal, folder))
         self.guid = folder.guid.hex()
-        self.uidvalidity = folder.uidvalidity
 
     @property
     def _journal(self) -> Journal:
@@ -72,6 +71,10 @@ class Mailbox:
     def name(self) -> str:
         """As it was when this object was last used."""
         return self._folder.name
+
+    @property
+    def uidvalidity(self) -> int:
+        return self._folder.uidvalidity
 
     def save(
         self,
@@ -140,7 +143,9 @@ class Mailbox:
 
     def changes(self, since: int) -> Changes:
         """What has happened after a modification sequence."""
-        with self._reading() as (_, box):
+        with self._reading() as (journal, box):
+            if damage := journal.map.log.damage:
+                raise journal.damaged(damage)
             rows, gone = history.since(box, since)
             changed = [self._message(box, row) for row in rows]
             return Changes(box.seq, changed, [range(low, high + 1) for low, high in gone])
@@ -156,7 +161,8 @@ class Mailbox:
     ) -> FlagUpdate:
         """Atomically. With `replace`, the messages are left with only the flags that are added."""
         change = (Flags.parse(add), None if replace else Flags.parse(remove))
-        return setflags.update(self._journal, self._folder, UidSet(uids), *change, unchanged_since)
+        arguments = (self._journal, self._folder, UidSet(uids), *change, unchanged_since)
+        return self._journals.roots.even_when_full(partial(setflags.update, *arguments))
 
     def copy(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
         """All or none, with their flags. Return the new UID of each message."""
@@ -173,7 +179,8 @@ class Mailbox:
 
     def expunge(self, uids: Uids, *, only_deleted: bool = False) -> list[int]:
         """Return the UIDs that are now gone. Their space returns with the next purge."""
-        return expunge(self._journal, self._folder, UidSet(uids), only_deleted)
+        action = partial(expunge, self._journal, self._folder, UidSet(uids), only_deleted)
+        return self._journals.roots.even_when_full(action)
 
     def altmove(self, uids: Uids, *, reverse: bool = False) -> int:
         """Move messages to the alt root, or back, with all their copies. Return how many moved."""

@@ -5,6 +5,8 @@ from typing import Self
 from store import names
 from store.dbox import usage
 from store.dbox.garbage import Purged
+from store.dbox.recovery.backup import Transferred
+from store.dbox.recovery.check import Finding
 from store.dbox.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.dbox.usage import Stats
 from store.errors import NotFoundError
@@ -12,6 +14,7 @@ from store.face import upkeep
 from store.face.account import Account
 from store.face.intake import Intake
 from store.face.journals import Journals
+from store.face.upkeep import Progress
 from store.fs import PathName
 from store.mime.splitter import SplitRule
 from store.options import Options
@@ -38,7 +41,7 @@ class Store:
 
     def verify(self) -> None:
         """Raise UnavailableError unless every volume is mounted and belongs to this store."""
-        self._roots.verify()
+        self._roots.verify_all(reading=self._roots.read_only)
 
     def require_space(self) -> None:
         """Raise NoSpaceError if a volume that takes new mail is below `min_free`."""
@@ -65,6 +68,35 @@ class Store:
     def purge(self, *, dry_run: bool = False) -> Purged:
         """Purge every account, then collect the attachments that no record names."""
         return upkeep.purge_accounts(self._journals, None, dry_run)
+
+    def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
+        """Verify everything. All is sound if no finding `is_damage`.
+
+        Without `repair` nothing is changed. `progress` gets the messages done, and their total.
+        """
+        return upkeep.check(self._journals, None, repair, progress)
+
+    def backup(self, directory: PathName, *, progress: Progress | None = None) -> Transferred:
+        """Make the directory a store with the same mail, or bring an earlier backup up to date."""
+        return upkeep.back_up(self._journals, directory, progress)
+
+    def restore(
+        self,
+        address: str,
+        directory: PathName,
+        mailbox: str | None = None,
+        *,
+        progress: Progress | None = None,
+    ) -> Transferred:
+        """Add the messages of a backup that this store lacks. Nothing is removed or changed."""
+        only = None if mailbox is None else names.mailbox_name(mailbox)
+        return upkeep.restore(
+            self._journals, names.account_name(address), directory, only, progress
+        )
+
+    def adopt(self) -> None:
+        """Take over the attachment, index and alt roots from this store's earlier path."""
+        self._roots.adopt()
 
     def close(self) -> None:
         """Commit what is weak. Leaving this out loses nothing."""

@@ -5,8 +5,9 @@ its `seq`, and a log all after its `base`. The backup and the two logs can stand
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from posixpath import dirname
-from typing import Any, Generic
+from typing import Any, Generic, Self
 
 from store import fs, header
 from store.errors import DamagedError
@@ -17,6 +18,7 @@ from store.index.table import Row, Table
 
 # A longer log makes opening slower; a shorter one has a large snapshot rewritten too often.
 MIN_LOG, MAX_LOG = 64 << 10, 256 << 10
+MAX_CHANGES = 3000
 
 
 class Index(ABC, Generic[Row]):
@@ -32,6 +34,14 @@ class Index(ABC, Generic[Row]):
         self._snapshot: Snapshot | None = None
         self._sources = [path, f"{path}.backup", None]
         self._load()
+
+    @classmethod
+    def detached(cls, stored: Snapshot | None, seq: int) -> Self:
+        """In memory alone, for applying whichever transactions can be found."""
+        index = cls.__new__(cls)
+        index.path, index.seq = "an index", seq
+        index._restore(stored)
+        return index
 
     @abstractmethod
     def _restore(self, stored: Snapshot | None) -> None:
@@ -80,7 +90,7 @@ class Index(ABC, Generic[Row]):
 
     def _load_from(self, source: str | None, transactions: list[Any]) -> None:
         self._snapshot = Snapshot(source) if source else None
-        if self._snapshot and self._snapshot.fields["id"] != self.log.fields["id"]:
+        if self._snapshot and not _belongs(self._snapshot.fields, "seq", self.log):
             raise DamagedError(f"{source} belongs to another log")
         self.seq = self._snapshot.fields["seq"] if self._snapshot else self.log.fields["first"]
         self._restore(self._snapshot)
@@ -96,7 +106,7 @@ class Index(ABC, Generic[Row]):
         older = Log(f"{self.path}.log.2")
         transactions = older.read()
         reach = transactions[-1][0] if transactions else older.fields["base"]
-        related = older.fields["id"] == self.log.fields["id"]
+        related = _belongs(older.fields, "base", self.log)
         if older.damage or not related or older.fields["base"] > since:
             raise DamagedError(older.damage or f"{older.path} does not follow the backup")
         if reach < self.log.fields["base"]:
@@ -104,6 +114,8 @@ class Index(ABC, Generic[Row]):
         return transactions
 
     def wants_rotation(self) -> bool:
+        if self.table.changes > MAX_CHANGES:  # one short transaction can change every row
+            return True
         if self.log.end < MIN_LOG:
             return False
         pages = len(self._snapshot.firsts) if self._snapshot else 0
@@ -125,3 +137,32 @@ class Index(ABC, Generic[Row]):
         fs.replace(f"{self.path}.log.2", [self.log.good_bytes()])
         log.create(self.log.path, self.log.fields | {"base": self.seq})
         self.refresh()
+
+
+def _belongs(fields: header.Fields, position: str, current: Log) -> bool:
+    """A rebuild keeps a mailbox's id, and starts its log after all that was before."""
+    return bool(
+        fields["id"] == current.fields["id"] and fields[position] >= current.fields["first"]
+    )
+
+
+def damage_in(path: str) -> Iterator[str]:
+    """What is wrong in any of an index's files, even in those that it can do without."""
+    for suffix in ("", ".backup", ".log", ".log.2"):
+        try:
+            if suffix.startswith(".log"):
+                _verify_log(Log(path + suffix))
+            else:
+                Snapshot(path + suffix).verify()
+        except FileNotFoundError:
+            continue
+        except DamagedError as error:
+            yield str(error)
+
+
+def _verify_log(found: Log) -> None:
+    found.read()
+    if not found.has_both_headers:
+        raise DamagedError(f"one copy of the header is damaged in {found.path}")
+    if found.damage or (found.torn and found.path.endswith(".2")):
+        raise DamagedError(found.damage or f"checksum mismatch in {found.path} at {found.end}")

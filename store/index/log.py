@@ -19,7 +19,6 @@ MAGIC = b"LDLG"
 MARK = b"\xd7\x1e"
 FRAME = struct.Struct("<2sIIQ")  # mark, payload length, offset known to be synced, checksum
 _CHECKED = FRAME.size - 8
-_MAX_HEADER = 1 << 16
 
 
 class _Frame(NamedTuple):
@@ -56,18 +55,10 @@ class Log:
         self.path = path
         self._file = fs.File.for_append(path) if writable else fs.File(path)
         self._status = self._file.stat()
-        self.fields, self.end = self._read_header()
+        self.fields, self.end, self.has_both_headers = header.decode_twin(MAGIC, self._file, path)
         self._salt: int = self.fields["salt"]
         self._synced = self.end
         self.damage: str | None = None
-
-    def _read_header(self) -> tuple[header.Fields, int]:
-        try:
-            fields, end = header.decode(MAGIC, self._file, self.path)
-        except DamagedError:
-            second = self._file.read(0, _MAX_HEADER).find(MAGIC, 1)
-            return header.decode(MAGIC, self._file, self.path, max(second, 0))
-        return fields, 2 * end
 
     def is_current(self) -> bool:
         """Look at the file again. False means that the path now leads to another log."""

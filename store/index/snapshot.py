@@ -57,6 +57,10 @@ class Snapshot:
         self._pages = {number: rows}
         return rows
 
+    def verify(self) -> None:
+        for number in range(len(self.firsts)):
+            self.page(number)
+
 
 def encode(fields: header.Fields, pages: list[Page], old: Snapshot | None) -> Iterator[bytes]:
     directory = {

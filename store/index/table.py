@@ -25,16 +25,19 @@ class Table(Generic[Row]):
         self._firsts = snapshot.firsts if snapshot else ()
         self._changed: dict[int, Row | None] = {}
         self._added: list[int] = []
+        self.changes = 0
 
     def add(self, row: Row) -> None:
         """The key must be greater than any before it."""
         self._added.append(row[0])
-        self._changed[row[0]] = row
+        self.update(row)
 
     def update(self, row: Row) -> None:
+        self.changes += 1
         self._changed[row[0]] = row
 
     def remove(self, key: int) -> None:
+        self.changes += 1
         self._changed[key] = None
 
     def get(self, key: int) -> Row | None:

@@ -61,6 +61,7 @@ def test_copy_move_expunge_and_purge(cli, account, root):
     assert (read_all(box), disk.attachment_files(root)) == ([mail.plain()], [])
 
 
+@pytest.mark.leaves_damage
 def test_purge_names_a_damaged_file_and_leaves_it(cli, account, root):
     account.mailbox().expunge(1)
     [file] = life.mail_files(root)[:1]

@@ -52,6 +52,7 @@ def test_reading_never_creates_a_store(cli, root, arguments):
     assert not root.exists()
 
 
+@pytest.mark.leaves_damage
 def test_fetch_of_damaged_mail_names_the_message(cli, inbox, root):
     inbox.save(with_attachment(noise(50_000)))
     flip(references(root)[0], -100)

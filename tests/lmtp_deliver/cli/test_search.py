@@ -45,6 +45,7 @@ def test_every_criterion_must_hold(cli, criteria, uids):
 
 
 @pytest.mark.parametrize("command", [["list"], ["search", "--attachment", "pdf", "--from", "ali"]])
+@pytest.mark.leaves_damage
 def test_second_run_needs_no_mail_file(cli, root, command):
     first = cli.json(*command, BOB)
     assert "second" in [each["subject"] for each in first]
@@ -59,12 +60,14 @@ def found_despite_an_error(cli, *criteria):
     return [(each["mailbox"], each["uid"]) for each in map(json.loads, done.stdout.splitlines())]
 
 
+@pytest.mark.leaves_damage
 def test_message_on_a_missing_volume_does_not_hide_the_others(cli, open_store, tmp_path):
     open_store(alt_root=tmp_path / "alt").account(BOB).mailbox().altmove(1)
     (tmp_path / "alt").rename(tmp_path / "away")
     assert found_despite_an_error(cli, "fish") == [("INBOX", 3)]
 
 
+@pytest.mark.leaves_damage
 def test_damaged_mailbox_does_not_hide_the_others(cli, account, root):
     account.mailbox().copy(3, account.create_mailbox("Other"))
     (disk.home(root) / "mailboxes/INBOX/dbox-Mails/index.log").unlink()

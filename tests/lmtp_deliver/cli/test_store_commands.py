@@ -1,5 +1,7 @@
 import tomllib
 
+import pytest
+
 from tests.support.disk import flip, references
 from tests.support.mail import noise, plain, with_attachment
 
@@ -52,6 +54,7 @@ def test_export_run_twice_gives_one_exact_file_per_message(cli, open_store, tmp_
     assert [(path.suffix, data) for path, data in found] == [(".eml", each) for each in messages]
 
 
+@pytest.mark.leaves_damage
 def test_export_names_a_damaged_message_and_goes_on(cli, open_store, root, tmp_path):
     inbox = open_store().account(BOB, create=True).mailbox()
     for each in (plain("a"), with_attachment(noise(50_000)), plain("b")):

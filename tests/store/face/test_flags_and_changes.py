@@ -91,6 +91,7 @@ def test_changes_across_log_rotations(inbox, open_store, root, monkeypatch, rota
         assert box.changes(changes.modseq) == (box.status().modseq, [], [])
 
 
+@pytest.mark.leaves_damage
 def test_changes_from_a_damaged_log_are_not_passed_off_as_complete(open_store, root):
     for _ in range(3):
         with open_store() as store:

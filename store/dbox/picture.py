@@ -1,0 +1,53 @@
+"""All that an account's indexes hold, at one instant."""
+
+from copy import copy
+from typing import NamedTuple
+
+from store.dbox.boxindex import BoxIndex, BoxRow
+from store.dbox.flags import Flags
+from store.dbox.journal import Journal
+from store.dbox.mapindex import Folder, MailFile, MapRow
+
+
+class Entry(NamedTuple):
+    row: BoxRow
+    flags: Flags
+
+
+class Listing(NamedTuple):
+    folder: Folder
+    entries: list[Entry]
+    counts: tuple[int, ...]
+
+    @property
+    def uidnext(self) -> int:
+        return self.counts[0]
+
+
+class Picture(NamedTuple):
+    rows: dict[int, MapRow]
+    files: list[MailFile]
+    listings: list[Listing]
+    subscriptions: set[str]
+    usage: tuple[int, int]
+
+
+def entries_of(box: BoxIndex) -> list[Entry]:
+    return [Entry(row, box.flags_of(row)) for row in box.table.rows()]
+
+
+def take(journal: Journal) -> Picture:
+    """Writes nothing, but holds the account lock. Raises DamagedError if an index is damaged."""
+    with journal.account_lock(), journal.reading() as index:
+        listings = []
+        for folder in list(index.folders.values()):
+            box = journal.box(folder)
+            if box.log.damage:
+                raise journal.damaged(box.log.damage)
+            listings.append(Listing(copy(folder), entries_of(box), box.counts))
+        if index.log.damage:
+            raise journal.damaged(index.log.damage)
+        rows = {row.map_uid: row for row in index.table.rows()}
+        files = list(map(copy, index.files.values()))
+        usage = (index.messages, index.usage)
+        return Picture(rows, files, listings, set(index.subscriptions), usage)

@@ -1,0 +1,1 @@
+"""Check, repair, rebuild, backup and restore."""
