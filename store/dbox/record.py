@@ -149,25 +149,24 @@ def _read_head(source: Source, offset: int) -> tuple[bytes, int, int | None]:
 def implied_salt(source: Source, size: int) -> tuple[int, int] | None:
     """For a file whose header is lost: its salt, and where its first sound record begins.
 
-    Any head implies some salt. The right one is implied twice, or by a file's only record.
+    Any head implies some salt. The right one is implied twice, or by a file's only record
+    and by what is left of the header: otherwise nothing would check that record's metadata.
     """
     seen: dict[int | None, int] = {}
     offset = _next_magic(source, 0, size)
     while offset < size:
         packed, body_length, salt = _read_head(source, offset)
         alone = not seen and offset < 256 and offset + HEAD.size + len(packed) + body_length == size
-        if salt is not None and (salt in seen or (alone and _parses(packed))):
+        if salt is not None and (salt in seen or (alone and _left_in(source, offset, salt))):
             return salt, seen.get(salt, offset)
         seen[salt] = offset
         offset = _next_magic(source, offset + 1, size)
     return None
 
 
-def _parses(packed: bytes) -> bool:
-    try:
-        return isinstance(header.unpack(packed), dict)
-    except (ValueError, TypeError):
-        return False
+def _left_in(source: Source, stop: int, salt: int) -> bool:
+    remains, stored = source.read(0, stop), salt.to_bytes(8, "big")  # as MessagePack has it
+    return stored[:4] in remains or stored[4:] in remains
 
 
 def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[Found]:

@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from store import fs
+from store import DamagedError, Target, fs
 from tests.support import disk, mail
-from tests.support.saving import deliver, failing, inbox, round_trip
+from tests.support.saving import BOB, deliver, failing, inbox, round_trip
 
 SENT = mail.noise(4000)
 
@@ -82,3 +82,24 @@ def test_a_file_whose_sync_failed_is_never_written_again(open_store, root, monke
         assert deliver(store, SENT)[0].errno == errno.EIO
     round_trip(open_store(), SENT)
     assert (records(root), inbox(store)) == ([1, 1], {1: SENT, 2: SENT})
+
+
+def test_a_flipped_byte_in_the_header_spares_a_files_only_record(open_store, root):
+    round_trip(store := open_store(format="sdbox"), SENT)
+    [path] = root.rglob("u.*")
+    for offset in range(path.read_bytes().index(b"LDR1")):
+        disk.flip(path, offset)
+        assert inbox(store) == {1: SENT}
+        disk.flip(path, offset)
+
+
+@pytest.mark.leaves_damage
+def test_a_damaged_header_does_not_let_a_damaged_prefix_through(open_store, root):
+    with (store := open_store(format="sdbox")).receive() as intake:
+        intake.write(SENT)
+        intake.save([Target(BOB, prefix=b"Return-Path: <>\r\n")])
+    [path] = root.rglob("u.*")
+    disk.flip(path, 0)
+    disk.flip(path, path.read_bytes().index(b"Return-Path"))
+    with pytest.raises(DamagedError):
+        inbox(store)
