@@ -6,7 +6,7 @@ from store import DamagedError, fs
 from store.index import log
 from store.index.log import Log
 from tests.support import disk
-from tests.support.saving import failing
+from tests.support.saving import failing, inbox, round_trip
 
 ENTRIES = [(1, "one"), (2, "two"), (3, "three")]
 
@@ -54,6 +54,15 @@ def test_a_flipped_byte_in_the_header_loses_nothing(path):
         disk.flip(path, offset)
         assert Log(path).read() == ENTRIES
         disk.flip(path, offset)
+
+
+@pytest.mark.leaves_damage
+def test_a_log_cut_inside_its_second_header_is_damage_not_an_empty_account(open_store, root):
+    round_trip(open_store(), b"hello")
+    path = disk.home(root) / "storage/map.index.log"
+    os.truncate(path, Log(str(path)).end - 1)
+    with pytest.raises(DamagedError, match="cut short"):
+        inbox(open_store())
 
 
 def test_a_stale_copy_of_a_frame_is_not_replayed(path):
