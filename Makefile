@@ -1,7 +1,8 @@
 PYTHON ?= python3
+FUZZ_SECONDS ?= 120
 BIN = .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint fuzz
 
 run: .venv/run.stamp
 	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
@@ -17,6 +18,11 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+fuzz: .venv/fuzz.stamp
+	for target in $$($(BIN)/python -c 'from tests.fuzz import TARGETS; print(*TARGETS)'); do \
+		$(BIN)/python -m tests.fuzz $$target $(FUZZ_SECONDS) || exit; \
+	done
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -26,4 +32,8 @@ $(BIN)/pip:
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv/fuzz.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev,fuzz]'
 	touch $@

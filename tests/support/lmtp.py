@@ -85,3 +85,13 @@ class Client:
 
     def __exit__(self, *_):
         self.close()
+
+
+def line_by_line(wire):
+    """RFC 5321 4.5.2, as it is written."""
+    lines = wire.split(b"\r\n")
+    if b"." not in lines[:-1]:
+        return None
+    end = lines.index(b".")
+    message = b"".join(line.removeprefix(b".") + b"\r\n" for line in lines[:end])
+    return message, b"\r\n".join(lines[end + 1 :])

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lmtp_deliver.lmtp.data import DataReader
-from tests.support.lmtp import stuffed
+from tests.support.lmtp import line_by_line, stuffed
 
 
 def read(wire, cuts):
@@ -16,16 +16,6 @@ def read(wire, cuts):
         if reader.rest is not None:
             return message, reader.rest + wire[stop:]
     return None
-
-
-def line_by_line(wire):
-    """RFC 5321 4.5.2, as it is written."""
-    lines = wire.split(b"\r\n")
-    if b"." not in lines[:-1]:
-        return None
-    end = lines.index(b".")
-    message = b"".join(line.removeprefix(b".") + b"\r\n" for line in lines[:end])
-    return message, b"\r\n".join(lines[end + 1 :])
 
 
 @pytest.mark.parametrize(

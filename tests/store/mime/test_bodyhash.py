@@ -1,21 +1,13 @@
-import hashlib
 from itertools import product
 
-import dkim
-from dkim.canonicalization import Relaxed, Simple
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from store.mime.bodyhash import BodySpec, body_hashes
 from tests.support import shapes
+from tests.support.bodyhash import by_dkimpy
 
 BODIES = shapes.soup(b"a", b" ", b"\t", b"\r", b"\n", b"\r\n", b"\x0b", b"\xa0")
-
-
-def by_dkimpy(specs, body):
-    _, body = dkim.rfc822_parse(b"From: a\r\n\r\n" + body)
-    forms = {True: Relaxed.canonicalize_body(body), False: Simple.canonicalize_body(body)}
-    return {s: hashlib.new(s.algorithm, forms[s.relaxed][: s.limit]).digest() for s in specs}
 
 
 def specs_for(limits):
