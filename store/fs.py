@@ -21,6 +21,7 @@ Stat: TypeAlias = os.stat_result
 PathName: TypeAlias = str | os.PathLike[str]
 TEMP_PREFIX = "temp."
 _PRIVATE, _SEALED = 0o600, 0o400
+_sealed_in_memory: set[tuple[int, int]] = set()  # where the disk would not even take the mode
 
 
 class File:
@@ -92,8 +93,10 @@ class File:
         except OSError as error:
             if not self.writable and error.errno in (errno.EROFS, errno.EINVAL):
                 return  # read-only media hold nothing that is not durable
-            with suppress(OSError):
+            try:
                 self.seal()
+            except OSError:
+                _sealed_in_memory.add(((status := self.stat()).st_dev, status.st_ino))
             error.filename = self.path
             raise
 
@@ -166,7 +169,7 @@ def exists(path: str) -> bool:
 
 
 def is_sealed(status: Stat) -> bool:
-    return not status.st_mode & modes.S_IWUSR
+    return not status.st_mode & modes.S_IWUSR or (status.st_dev, status.st_ino) in _sealed_in_memory
 
 
 def is_directory(status: Stat | None) -> bool:
@@ -289,15 +292,14 @@ def make_scratch_directory(path: str) -> None:
 
 
 def make_root(path: str) -> None:
-    """Create an absolute path, durably."""
-    parent = dirname(path)
-    if not exists(parent):
+    """Create an absolute path, durably, even where someone else began it."""
+    if (parent := dirname(path)) != path:
         make_root(parent)
-    try:
-        make_directories(parent, basename(path))
-    except PermissionError:
-        if not exists(path):  # else it was made for us, in a parent that we may not read
-            raise
+        try:
+            make_directories(parent, basename(path))
+        except OSError as error:  # a directory that is there already need not be ours to sync
+            if error.errno not in (errno.EACCES, errno.EROFS, errno.EINVAL) or not exists(path):
+                raise
 
 
 @contextmanager

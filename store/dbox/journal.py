@@ -243,7 +243,6 @@ class Journal:
             raise self.damaged(self.map.log.damage)
         self._make_appendable(box)
         if box.logged < folder.touched:
-            self._settle()
             for seq, boxes in self.map.weak:
                 if seq > box.logged and folder.number in boxes:
                     box.write(seq, boxes[folder.number])
@@ -286,12 +285,11 @@ class Journal:
             logger.warning("%s: left for later: %s", self.home.account, error)
 
     def resolve(self) -> None:
-        """Inside locked(): finish and commit every weak transaction, and rotate long logs."""
+        """Inside locked(), with the map log synced: commit all that is weak; rotate long logs."""
         index = self.map
         if not index.weak:
             return
         try:
-            self._settle()
             counts = {}
             for folder in index.weak_folders():
                 box = self.writable_box(folder)

@@ -46,7 +46,7 @@ class Journals:
         for account, journal in journals.items():
             try:
                 if journal.has_written:
-                    with journal.locked():
+                    with journal.locked(), journal.reading():
                         journal.resolve()
             except (OSError, StoreError) as error:  # nothing is lost: the next writer resolves
                 logging.getLogger("store").warning("%s: left for later: %s", account, error)

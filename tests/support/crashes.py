@@ -10,11 +10,12 @@ import sys
 import time
 from collections import Counter
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
+from posixpath import dirname
 from unittest import mock
 
-from store import DamagedError, NotFoundError, Options, Store, fs
+from store import DamagedError, NotFoundError, Options, Store, Target, fs
 from store.dbox import journal, roots
 from store.index import index
 from tests.support import mail, model
@@ -28,6 +29,7 @@ SAME_FILE = mail.with_attachment(mail.noise(600, 1), "again")
 LONG = mail.plain("long", mail.noise(1500).hex())
 _THREE = [("save", "INBOX", each, ["work"]) for each in (FILE, mail.plain(), SAME_FILE)]
 _FOLDER = [*_THREE, ("create", "A/B"), ("copy", "INBOX", [0, 1], "A/B")]
+_LOG_FILLING = [f"k{n}" * 80 for n in range(4)]
 _FLAGGING = [("flags", "INBOX", [0], ["\\Seen"], []), ("flags", "INBOX", [0], [], ["\\Seen"])]
 
 # Each is what is done beforehand, and then what is done under the cuts.
@@ -50,6 +52,10 @@ SCENARIOS = {
     "altmove": (_THREE, [("altmove", "INBOX", [0], False), ("altmove_all", True)]),
     "convert": (_FOLDER, [("convert", "sdbox"), ("convert", "mdbox")]),
     "index rewrite": ([*_THREE, *_FLAGGING * 6], _FLAGGING * 9),
+    "commit and rotate": (
+        [("save", "INBOX", x, _LOG_FILLING) for x in (FILE, LONG)],
+        [("save", "INBOX", OTHER_FILE, _LOG_FILLING)],
+    ),
     "rebuild": ([*_FOLDER, *_FLAGGING * 6, ("expunge", "INBOX", [2])], [("rebuild",)]),
     "backup": (
         [
@@ -118,6 +124,12 @@ class Trial:
             assert not store.backup(BACKUP).problems
         elif operation[0] == "rebuild":
             store.account(USER).rebuild()
+        elif operation[0] == "save":  # as the server does, without reading anything first
+            with store.receive() as intake:
+                intake.write(operation[2])
+                [result] = intake.save([Target(USER, operation[1], flags=operation[3])])
+            if isinstance(result, Exception):
+                raise result
         else:
             store.account(USER, create=True)
             model.perform(store, operation)
@@ -142,8 +154,7 @@ class Trial:
 
         for number, operation in enumerate([*before, *during]):
             [old] = promise.states
-            if (new := old.after(operation)) is None:
-                continue
+            new = old.after(operation)
             under_way = Promise([old, new], promise.seen, promise.gone - contents(new))
             under_way.backed_up = promise.backed_up & contents(old)
             under_way.rebuilding = operation[0] == "rebuild"
@@ -174,50 +185,73 @@ class Trial:
             assert box.status().uidnext > max(spent, default=0), "a UID would be reused"
         return Promise([state], seen, promise.gone, promise.backed_up)
 
-    def recover(self, promise):
-        """Start again on the disk as it is, verify it, and go on working."""
-        if promise.rebuilding:
-            with suppress(DamagedError):
-                self.look(self.open(read_only=True), promise)
-            self.open().account(USER).rebuild()
+    def recover(self, promise, *, look_first=True):
+        """Start again on the disk as it is, verify it, and go on working. Return those moments."""
         store = self.open()
-        promise = self.look(self.open(read_only=True), promise)
-        assert_sound(store)
-        operation = ("save", "INBOX", mail.with_attachment(mail.noise(600, 1), self.states), [])
-        states = [*promise.states, promise.states[0].after(operation)]
-        under_way = Promise(states, promise.seen, promise.gone, promise.backed_up)
-        moments = self.record(under_way, lambda: self.perform(store, operation))
-        done = Promise(states[1:], promise.seen, promise.gone, promise.backed_up)
-        moments.append((self.kernel.disk.killed(), done))
-        if self.random.random() < 0.5:
-            moments += self.record(done, lambda: self.perform(store, ("purge",)))
+        if look_first:
+            promise = self.look(self.open(read_only=True), promise)
             assert_sound(store)
+        operation = ("save", "INBOX", mail.with_attachment(mail.noise(600, 1), self.states), [])
+        done = replace(promise, states=[state.after(operation) for state in promise.states])
+        under_way = replace(promise, states=promise.states + done.states)
+        moments = self.record(under_way, lambda: self.perform(store, operation))
+        moments.append((self.kernel.disk.killed(), done))
+        if self.random.random() < 0.4:
+            moments += self.record(done, lambda: self.perform(store, ("purge",)))
         self.look(store, done)
+        assert_sound(store)
         return moments
 
-    def verify(self, disk, promise, depth=1):
-        """One crash at this moment, and perhaps more while the store recovers."""
+    def start(self, disk, promise):
+        """Count a crash state, and verify what needs no recovery."""
         self.states += 1
-        killed = self.random.random() < 0.35
-        self.kernel.disk = disk.killed() if killed else disk.cut(self.random)
-        crashed = self.kernel.disk.killed()
+        self.kernel.disk = disk
+        fs._sealed_in_memory.clear()
         self.verify_quarantine()
         if promise.backed_up:
             self.verify_backup(promise)
-        if killed and not promise.rebuilding and self.random.random() < 0.5:
-            store = self.open()  # only a reader, or a rebuild, comes before the cut
-            if depth and self.random.random() < 0.3:
-                with suppress(NotFoundError):
-                    store.account(USER).rebuild()
-            promise = self.look(store, promise)
-            return self.verify(self.kernel.disk.cut(self.random), promise, 0)
-        moments = self.recover(promise)
-        if depth and (killed or self.random.random() < 0.3):
-            for again, then in (self.random.choice(moments), moments[-1]):
-                self.verify(again.cut(self.random), then, depth - 1)
-        if not killed and contents(promise.states[0]) | promise.gone and self.random.random() < 0.4:
-            self.kernel.disk = crashed
-            self.verify_without_indexes(promise)
+        if promise.rebuilding:  # one that was cut short is loud, and is run again
+            with suppress(DamagedError):
+                self.look(self.open(read_only=True), promise)
+            self.open().account(USER).rebuild()
+        return replace(promise, rebuilding=False)
+
+    def cut(self, disk, promise):
+        """The power fails."""
+        promise = self.start(disk.cut(self.random), promise)
+        return self.recover(promise)
+
+    def cut_twice(self, disk, promise):
+        """The power fails, and again during recovery."""
+        self.cut(*self.random.choice(self.cut(disk, promise)))
+
+    def cut_and_lose_snapshots(self, disk, promise):
+        """The power fails, and the backups and logs must stand in for the main indexes."""
+        promise = self.start(disk.cut(self.random), promise)
+        for path in _index_files():
+            if path.endswith("index"):
+                fs.unlink(path)
+        self.recover(promise)
+
+    def cut_and_lose_indexes(self, disk, promise):
+        """The power fails, and the account is rebuilt from its records alone."""
+        self.verify_without_indexes(self.start(disk.cut(self.random), promise))
+
+    def kill_then_read(self, disk, promise):
+        """The process dies, another reads what it has left in the cache, and the power fails."""
+        promise = self.start(disk.killed(), promise)
+        promise = self.look(self.open(), promise)
+        self.cut(self.kernel.disk, promise)
+
+    def kill_then_write(self, disk, promise, cuts=2):
+        """The process dies, another delivers and purges, and the power fails meanwhile."""
+        moments = self.recover(self.start(disk.killed(), promise), look_first=False)
+        for moment in (*self.random.sample(moments, min(cuts, len(moments))), moments[-1]):
+            self.cut(*moment)
+
+    def kill_then_rebuild(self, disk, promise):
+        """The process dies, the account is rebuilt, and the power fails."""
+        self.kill_then_read(disk, replace(promise, rebuilding=bool(contents(promise.states[0]))))
 
     def verify_quarantine(self):
         for path, _ in fs.walk(f"{HOME}/quarantine"):
@@ -231,9 +265,8 @@ class Trial:
         assert_sound(copy)
 
     def verify_without_indexes(self, promise):
-        for root in (ROOT, "/fast/index"):
-            for path in [path for path, _ in fs.walk(f"{root}/users") if "index" in path[-15:]]:
-                fs.unlink(path)
+        for path in _index_files():
+            fs.unlink(path)
         store = self.open()
         try:
             account = store.account(USER)
@@ -249,6 +282,22 @@ class Trial:
         assert_sound(store)
 
 
+ACCIDENTS = {
+    Trial.cut: 8,
+    Trial.cut_twice: 2,
+    Trial.cut_and_lose_snapshots: 1,
+    Trial.cut_and_lose_indexes: 2,
+    Trial.kill_then_read: 2,
+    Trial.kill_then_write: 2,
+    Trial.kill_then_rebuild: 1,
+}
+
+
+def _index_files():
+    paths = (path for root in (ROOT, "/fast/index") for path, _ in fs.walk(f"{root}/users"))
+    return [path for path in paths if path.rpartition("/")[2].startswith(("index", "map.index"))]
+
+
 def assert_sound(store):
     damage = [str(finding) for finding in store.check() if finding.is_damage]
     assert not damage, damage
@@ -256,17 +305,37 @@ def assert_sound(store):
 
 def random_scenario(seed):
     rng = random.Random(seed)
-    operations = [model.random_operation(rng) for _ in range(24)]
-    return [("create", "A"), *operations[:20]], operations[20:]
+    state, operations = Model(), []
+    while len(operations) < 24:
+        if after := state.after(operation := model.random_operation(rng)):
+            state, operations = after, [*operations, operation]
+    return operations[:20], operations[20:]
 
 
-def run(scenario, format, seed, share=1.0):
-    """Crash at this share of the scenario's moments. Return the number of crash states."""
+def run(scenario, format, seed, share=1.0, accident=None):
+    """Have an accident at this share of the scenario's moments. Return the number of crashes."""
     with simulation(seed) as kernel:
         trial = Trial(kernel, format, seed)
         for disk, promise in trial.moments(*scenario):
             if len(promise.states) == 1 or trial.random.random() < share:
-                trial.verify(disk, promise)
+                [chosen] = trial.random.choices(list(ACCIDENTS), ACCIDENTS.values())
+                (accident or chosen)(trial, disk, promise)
+        return trial.states
+
+
+def cut_after_repair(seed):
+    """One reference is lost, and its only twin is a copy that nobody has synced."""
+    with simulation(seed) as kernel:
+        trial = Trial(kernel, "mdbox", seed)
+        *_, (kernel.disk, promise) = trial.moments([], _THREE)
+        lost, copied = (path for path, _ in fs.walk(f"{ROOT}/attachments") if path[-33:-32] == "-")
+        content = kernel.disk.find(copied).content
+        for path in (lost, copied, f"{dirname(lost)}/hashes/{lost[-97:-33]}"):
+            fs.unlink(path)
+        fs.File.create(copied).write(0, content)
+        fs.sync_directory(dirname(copied))
+        assert [each.repaired for each in trial.open().check(repair=True)] == [True]
+        trial.cut(kernel.disk, promise)
         return trial.states
 
 
