@@ -9,12 +9,17 @@ import click
 from lmtp_deliver import settings
 from lmtp_deliver.cli.common import Context, say
 from lmtp_deliver.storage import store_options
-from store import StoreError
+from store import Store, StoreError
 
 
 @click.command()
+@click.option(
+    "--lost",
+    type=click.Choice(["data", "attachments", "index", "alt"]),
+    help="This root, or its marker, is gone for good: mark it again as it is now.",
+)
 @click.pass_obj
-def init(context: Context) -> None:
+def init(context: Context, lost: str | None) -> None:
     """Create the store's roots and their markers.
 
     Running it again changes nothing, except that it adds roots that are new in the settings.
@@ -23,6 +28,10 @@ def init(context: Context) -> None:
     Example:
       lmtp-deliver -o storage.root=/var/mail/store init
     """
+    if lost:
+        Store.replace_lost_root(
+            context.settings.storage.root, lost, store_options(context.settings)
+        )
     store = context.store(create=True)
     store.verify()
     for role, path in store.roots.items():

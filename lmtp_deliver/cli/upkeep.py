@@ -51,7 +51,8 @@ def altmove(context: Context, user: str, before: datetime, reverse: bool) -> Non
     Example:
       lmtp-deliver altmove bob@example.org --before 90d
     """
-    moved = context.store().account(user).altmove(before, reverse=reverse)
+    context.store().account(user)  # only a store that is there may have a new alt root added
+    moved = context.store(create=True).account(user).altmove(before, reverse=reverse)
     say(f"moved {counted(moved, 'message')} {'from' if reverse else 'to'} the alt root")
 
 

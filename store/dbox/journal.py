@@ -231,8 +231,7 @@ class Journal:
             box.read_log(all_synced=True)
             box.log.damage = box.log.damage or f"{box.log.path} is cut short"
         self._settle()
-        # In a sealed log the last transaction may be the one whose sync failed.
-        for seq, boxes in self.map.weak[: -1 if self.map.log.sealed else None]:
+        for seq, boxes in self.map.weak:
             if folder.number in boxes:
                 box.apply(seq, boxes[folder.number])
 
@@ -251,7 +250,7 @@ class Journal:
     def run(self, transaction: Transaction) -> int:
         """Inside locked(): make the change, durably, and return its sequence number."""
         boxes = {n: self.writable_box(self.map.folders[n]) for n in transaction.boxes}
-        index, seq = self.map, self.map.seq + 1
+        index, seq, start = self.map, self.map.seq + 1, self.map.log.end
         self.has_written = transaction.may_be_logged = True
         try:
             try:
@@ -259,7 +258,11 @@ class Journal:
             except OSError:
                 transaction.may_be_logged = False
                 raise
-            index.log.sync()  # from here, resolve() finishes it whatever happens
+            try:
+                index.log.sync()  # from here, resolve() finishes it whatever happens
+            except OSError:
+                index.log.cut(start)  # no reader may see it, though it may be on disk after a crash
+                raise
             index.apply(seq, transaction.own, transaction.boxes)
         except BaseException:
             self.forget()

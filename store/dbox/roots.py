@@ -1,13 +1,8 @@
-"""A store's roots, their markers, and the locks that span the whole store.
-
-The data root's marker lists the other roots. Each of those names the store, and the path, that
-it belongs to: a copy of the accounts must never release the original's attachments.
-"""
+"""An open store's roots: whether they are there and have room, and the locks that span them."""
 
 import errno
 import posixpath
 import random
-import secrets
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -15,11 +10,12 @@ from typing import Any, TypeVar
 from store import fs, markers
 from store.attachments.links import LinkStore
 from store.dbox import reserve
-from store.errors import ConflictError, InvalidError, NotFoundError, UnavailableError
+from store.dbox.marking import ALT, ATTACHMENTS, DATA, INDEX, Marking, check_owner, lock
+from store.errors import ConflictError, InvalidError, UnavailableError
 from store.header import Fields
 from store.options import Options
 
-DATA, ATTACHMENTS, INDEX, ALT = "data", "attachments", "index", "alt"
+__all__ = ["ALT", "ATTACHMENTS", "DATA", "INDEX", "Roots"]
 T = TypeVar("T")
 LEASES = 16
 _FOREVER = float("inf")
@@ -39,87 +35,14 @@ class Roots:
         self.read_only = read_only
         self.rotate_size = options.rotate_size  # less on a small volume: see reserve.py
         self._verified: dict[str, tuple[int, int]] = {}
-        marker = markers.read(self.data)
-        if marker and not marker["roots"] and read_only:  # its creation was cut short
-            marker = None
-        if marker is None and (read_only or not create or fs.exists(f"{self.data}/users")):
-            if fs.exists(f"{self.data}/users"):
-                raise markers.missing(self.data, DATA)
-            raise NotFoundError(
-                f"there is no store in {self.data}; mount its volume, or run 'lmtp-deliver init'"
-            )
-        if marker is None or (not read_only and self._wanted(marker) != marker["roots"]):
-            marker = self._establish(backup_of)
+        marker = Marking(self.data, options, create and not read_only).open(read_only, backup_of)
         self.id: bytes = marker["id"]
         self.backup_of: bytes | None = marker.get("backup of")
         self.home: str = _fixed("home", marker, options)
         self.paths = {DATA: self.data} | {
             role: posixpath.normpath(posixpath.join(self.data, path))
-            for role, path in self._wanted(marker).items()
+            for role, path in marker["roots"].items()
         }
-
-    def _wanted(self, marker: Fields) -> dict[str, str]:
-        """The other roots. Those inside the data root are relative to it, and move with it."""
-        wanted: dict[str, str] = {ATTACHMENTS: "attachments"} | marker["roots"]
-        for role in (ATTACHMENTS, INDEX, ALT):
-            if given := getattr(self.options, f"{role}_root"):
-                wanted[role] = fs.absolute_path(given).removeprefix(f"{self.data}/")
-        return wanted
-
-    def _establish(self, backup_of: bytes | None) -> Fields:
-        """Mark the roots that are new. Every step may be repeated after a crash."""
-        if not markers.read(self.data):
-            self._check_unclaimed(self._wanted({"roots": {}}))
-        fs.make_root(self.data)
-        with self._lock("roots", self.options.lock_timeout):
-            self._is_calm()  # makes the lock file, so that a check need not
-            marker = markers.read(self.data)
-            if marker is None:
-                marker = {"role": DATA, "id": secrets.token_bytes(16), "roots": {}}
-                marker |= {"home": self.options.home, "backup of": backup_of}
-                markers.write(self.data, marker)
-            wanted = self._wanted(marker)
-            self._check_apart(wanted)
-            for role, path in wanted.items():
-                if marker["roots"].get(role) != path:
-                    self._claim(role, posixpath.join(self.data, path), marker)
-            markers.write(self.data, marker := marker | {"roots": wanted})
-        return marker
-
-    def _check_unclaimed(self, wanted: dict[str, str]) -> None:
-        self._check_apart(wanted)
-        for role, path in wanted.items():
-            if markers.read(posixpath.join(self.data, path)) and not markers.read(self.data):
-                raise UnavailableError(
-                    f"the {role} root {path} is in use, but there is no store in {self.data}; "
-                    "mount its volume"
-                )
-
-    def _check_apart(self, wanted: dict[str, str]) -> None:
-        paths = [fs.real_path(posixpath.join(self.data, path)) for path in (".", *wanted.values())]
-        if len(set(paths)) < len(paths):
-            raise InvalidError("the data, attachments, index and alt roots must all differ")
-
-    def _claim(self, role: str, path: str, data: Fields) -> None:
-        if marker := markers.read(path):
-            self._check_owner(role, path, marker, data["id"])
-            fs.sync_directory(path)  # whoever marked it may have died before this
-        elif role in data["roots"] or fs.exists(f"{path}/users"):
-            raise markers.missing(path, role)
-        else:
-            fs.make_root(path)
-            marker = {"role": role, "id": secrets.token_bytes(16), "store": data["id"]}
-            if role == ATTACHMENTS:
-                marker |= {"salt": secrets.token_bytes(32), "fanout": self.options.fanout}
-            markers.write(path, marker | {"owner": self._as_owner(path)})
-
-    def _as_owner(self, path: str) -> str:
-        data, path = fs.real_path(self.data), fs.real_path(path)
-        return posixpath.relpath(data, path) if path.startswith(f"{data}/") else data
-
-    def _check_owner(self, role: str, path: str, marker: Fields, store: bytes) -> None:
-        if marker["role"] != role or marker.get("store") != store:
-            raise UnavailableError(f"{path} is not the {role} root of the store in {self.data}")
 
     def verify(self, *, reading: bool = False) -> None:
         """Raise unless every volume is there and, if it is to be changed, is ours to change."""
@@ -145,13 +68,12 @@ class Roots:
         path = self.paths[role]
         if not (marker := markers.read(path)):
             raise markers.missing(path, role)
-        self._check_owner(role, path, {"store": marker.get("id")} | marker, self.id)
+        check_owner(role, path, marker, self.data, self.id)
         return marker
 
     def _check_path(self, role: str, marker: Fields) -> None:
-        path = self.paths[role]
-        owner = fs.real_path(posixpath.join(fs.real_path(path), marker.get("owner", ".")))
-        if owner != fs.real_path(self.data):
+        path, owner, data = self.paths[role], marker.get("owner"), fs.real_path(self.data)
+        if owner != data and not f"{fs.real_path(path)}/".startswith(f"{data}/"):
             raise UnavailableError(
                 f"the {role} root {path} belongs to the store in {owner}; if that store is no "
                 "longer used, run 'lmtp-deliver attachments adopt'"
@@ -161,7 +83,7 @@ class Roots:
         """Take over roots that belong to this store at another path."""
         for role, path in self.paths.items():
             if role != DATA:
-                markers.write(path, self._marker(role) | {"owner": self._as_owner(path)})
+                markers.write(path, self._marker(role) | {"owner": fs.real_path(self.data)})
 
     @cached_property
     def attachments(self) -> LinkStore:
@@ -189,7 +111,7 @@ class Roots:
     def _is_calm(self) -> bool:
         """No purge is running that may be using the reserve."""
         try:
-            self._lock("maintenance", 0, shared=True).close()
+            lock(self.data, "maintenance", 0, shared=True).close()
         except UnavailableError:
             return False
         return not self.read_only
@@ -205,26 +127,19 @@ class Roots:
                 raise
         return action()
 
-    def _lock(self, name: str, timeout: float, *, shared: bool = False) -> fs.File:
-        try:
-            return fs.lock(f"{self.data}/locks/{name}", timeout, shared=shared)
-        except FileNotFoundError:
-            fs.make_scratch_directory(f"{self.data}/locks")
-            return fs.lock(f"{self.data}/locks/{name}", timeout, shared=shared)
-
     def maintenance(self, *, shared: bool = False) -> fs.File:
         """Held by whoever moves or removes files. Taken before any account lock."""
         self.verify_all(reading=shared)
-        return self._lock("maintenance", _FOREVER, shared=shared)
+        return lock(self.data, "maintenance", _FOREVER, shared=shared)
 
     def lease(self) -> fs.File:
         """Held from a writer's first attachment link until its intent is logged."""
         name = f"lease.{random.randrange(LEASES)}"  # several, so that each is free now and then
-        return self._lock(name, self.options.lock_timeout, shared=True)
+        return lock(self.data, name, self.options.lock_timeout, shared=True)
 
     def wait_out_leases(self) -> None:
         for number in range(LEASES):
-            self._lock(f"lease.{number}", 20 * self.options.lock_timeout).close()
+            lock(self.data, f"lease.{number}", 20 * self.options.lock_timeout).close()
 
 
 def _fixed(name: str, marker: Fields, options: Options) -> Any:

@@ -1,7 +1,7 @@
 """Collect the links that no record names, and temporary files. The caller has the maintenance lock.
 
 Safety rests on the leases alone. Whoever made a candidate has, once they are waited out, either
-logged a record that names it or given up. The grace only leaves time to notice an accident.
+logged a record that names it or given up. The grace counts from when a link was made.
 """
 
 import time

@@ -170,7 +170,8 @@ class Mailbox:
 
     def move(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
         """A copy and an expunge in one transaction."""
-        return copy(self._journal, self._folder, UidSet(uids), self._own(destination), move=True)
+        arguments = (self._journal, self._folder, UidSet(uids), self._own(destination))
+        return self._journals.roots.even_when_full(partial(copy, *arguments, move=True))
 
     def _own(self, other: "Mailbox") -> Folder:
         if (other._account, other._journals.roots.id) != (self._account, self._journals.roots.id):

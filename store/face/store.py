@@ -5,6 +5,7 @@ from typing import Self
 from store import names
 from store.dbox import usage
 from store.dbox.garbage import Purged
+from store.dbox.marking import Marking
 from store.dbox.recovery.backup import Transferred
 from store.dbox.recovery.check import Finding
 from store.dbox.roots import ATTACHMENTS, DATA, INDEX, Roots
@@ -15,7 +16,7 @@ from store.face.account import Account
 from store.face.intake import Intake
 from store.face.journals import Journals
 from store.face.upkeep import Progress
-from store.fs import PathName
+from store.fs import PathName, absolute_path
 from store.mime.splitter import SplitRule
 from store.options import Options
 
@@ -33,6 +34,11 @@ class Store:
     ) -> None:
         self._roots = Roots(root, options or Options(), create, read_only)
         self._journals = Journals(self._roots)
+
+    @staticmethod
+    def replace_lost_root(root: PathName, role: str, options: Options | None = None) -> None:
+        """Mark the data, attachments, index or alt root again, as it is, even if that is empty."""
+        Marking(absolute_path(root), options or Options(), create=True).replace_lost(role)
 
     @property
     def roots(self) -> dict[str, str]:

@@ -122,9 +122,14 @@ class Log:
         try:
             self.end = self._file.write(self.end, frame)
         except OSError:
-            with suppress(OSError):
-                self._file.truncate(self.end)
+            self.cut(self.end)
             raise
+
+    def cut(self, end: int) -> None:
+        """Take back our own append after it has failed, if the disk lets us."""
+        self.end = end
+        with suppress(OSError):
+            self._file.truncate(end)
 
     def sync(self) -> None:
         """Make all that has been read or appended durable."""

@@ -27,7 +27,7 @@ WHERE = {
     "Salvage.run:fs": ("save with a shared attachment", "sdbox", Trial.kill_then_rebuild),
     "Relocation._empty:": ("altmove", "sdbox"),
     "Relocation._copy_out:": ("purge", "mdbox"),
-    "Roots._claim:": ("first save", "mdbox", Trial.kill_then_read),
+    "Marking._claim:": ("first save", "mdbox", Trial.kill_then_read),
     "sync_names": ("first save", "sdbox"),
     "Singles.write:": ("first save", "sdbox"),
     "Index.rotate:": ("commit and rotate", "mdbox", Trial.cut_and_lose_snapshots),

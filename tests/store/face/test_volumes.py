@@ -1,6 +1,7 @@
 """Volumes that are missing, full or only half set up."""
 
 import os
+import shutil
 
 import pytest
 
@@ -32,7 +33,7 @@ def volume(open_store, root, tmp_path):
 
 def test_store_whose_creation_was_cut_short_is_not_there_yet(root, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("store.dbox.roots.Roots._claim", failing("EIO"))
+        patch.setattr("store.dbox.marking.Marking._claim", failing("EIO"))
         with pytest.raises(OSError, match="Input/output"):
             Store(root)
     with pytest.raises(NotFoundError):
@@ -67,3 +68,30 @@ def test_bug_for_one_recipient_keeps_the_results_of_the_others(open_store, monke
         fs.File, "write", lambda f, *a: 1 / 0 if "/carol/" in f.path else write(f, *a)
     )
     assert list(map(type, deliver(open_store(), SENT, [BOB, CAROL]))) == [Saved, ZeroDivisionError]
+
+
+def test_command_that_only_reads_adds_no_root(cli, tmp_path):
+    cli.ok("deliver", BOB, input=SENT)
+    cli.but({"storage.alt_root": tmp_path / "typo"}).ok("list", BOB)
+    assert not (tmp_path / "typo").exists()
+
+
+def test_index_volume_that_is_lost_for_good_is_replaced_only_on_purpose(cli, tmp_path):
+    cli = cli.but({"storage.index_root": tmp_path / "index"})
+    cli.ok("deliver", BOB, input=SENT)
+    assert "has not lost its marker" in cli.fails("init", "--lost", "index")
+    shutil.rmtree(tmp_path / "index")
+    assert "mount its volume" in cli.fails("init")
+    cli.ok("init", "--lost", "index")
+    cli.ok("rebuild", BOB)
+    assert cli.ok("fetch", BOB, 1).endswith(SENT)
+
+
+@pytest.mark.parametrize(("role", "path"), [("data", "."), ("attachments", "attachments")])
+def test_lost_marker_is_made_again(cli, root, role, path):
+    cli.ok("deliver", BOB, input=SENT)
+    (root / path / "lmtp-deliver.root").unlink()
+    cli.fails("deliver", BOB, input=SENT, status=75)
+    cli.ok("init", "--lost", role)
+    cli.ok("deliver", BOB, input=SENT)
+    assert [cli.ok("fetch", BOB, uid).endswith(SENT) for uid in (1, 2)] == [True, True]
