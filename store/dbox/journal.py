@@ -26,6 +26,7 @@ from store.index.index import Index
 
 COMMIT_EVERY = 64
 _OPEN_BOXES = 4
+_FOLDER_OPS = {MapOp.FOLDER, MapOp.RENAME, MapOp.DELETE, MapOp.SUBSCRIBE, MapOp.VALIDITY}
 logger = logging.getLogger("store")
 
 
@@ -163,7 +164,8 @@ class Journal:
                     self.home.make_directory(self.home.index_role, "storage")
                 inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, borrowing)
                 fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0}
-                log.create(f"{self.home.map_index}.log", fields, [(1, [inbox], {}), (1, {})])
+                first: list[object] = [(1, [inbox], {})] * 2  # twice, as in run()
+                log.create(f"{self.home.map_index}.log", fields, [*first, (1, {})])
 
     def free_folder_numbers(self) -> Iterator[int]:
         """A directory that a crash has left is passed over."""
@@ -268,6 +270,9 @@ class Journal:
             self.forget()
             raise
         with self.after_the_fact():
+            if any(operation[0] in _FOLDER_OPS for operation in transaction.own):
+                # Twice, or one bad byte would hide a whole mailbox or undo its UIDVALIDITY.
+                index.log.append((seq, transaction.own, transaction.boxes))
             for number, box in boxes.items():
                 box.write(seq, transaction.boxes[number])
             long_logs = index.wants_rotation() or any(map(BoxIndex.wants_rotation, boxes.values()))
