@@ -13,7 +13,10 @@ from store.dbox.relocate import Relocation, hold
 
 
 def purge(journal: Journal, tally: Tally) -> None:
-    expunge.bury(journal)
+    with journal.reading() as index:  # raises what bury() would only log
+        owed = bool(index.unburied)
+    if owed:
+        expunge.bury(journal)
     with ExitStack() as stack:
         with journal.reading() as index:
             graveyards = [file.name for file in index.files.values() if file.kind == TOMBSTONES]
