@@ -44,6 +44,7 @@ def share(store: LinkStore, links: list[str], quarantine: Quarantine) -> None:
     for path in paths:
         if fs.exists(path) and not fs.same_file(fs.stat(path), fs.stat(twin)):
             _replace(twin, path, None if _is_sound(store, path, name) else quarantine)
+            twin = path  # a fresh copy, if the last one had reached the link limit
     with suppress(OSError):
         fs.make_scratch_directory(dirname(shared := store.shared_name(links[0])))
         fs.link_over(twin, shared)
@@ -61,7 +62,7 @@ def _is_sound(store: LinkStore, path: str, name: str) -> bool:
             content = blob.decode(file, bytes.fromhex(name), path)
             for chunk in frames.chunks_of(content, 0, content.size):
                 salted.update(chunk)
-    except (DamagedError, FileNotFoundError):
+    except (DamagedError, OSError):
         return False
     return salted.hexdigest() == name
 

@@ -6,8 +6,8 @@ from store import names
 from store.dbox import usage
 from store.dbox.garbage import Purged
 from store.dbox.marking import Marking
-from store.dbox.recovery.backup import Transferred
 from store.dbox.recovery.check import Finding
+from store.dbox.recovery.transfer import Transferred
 from store.dbox.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.dbox.usage import Stats
 from store.errors import NotFoundError

@@ -11,9 +11,10 @@ from store.dbox import purge
 from store.dbox.garbage import Purged, Tally
 from store.dbox.journal import Journal
 from store.dbox.recovery import backup
-from store.dbox.recovery.backup import Transferred
 from store.dbox.recovery.check import Finding
 from store.dbox.recovery.repair import check_account, check_shared
+from store.dbox.recovery.restore import restore_account
+from store.dbox.recovery.transfer import Transferred
 from store.dbox.roots import Roots
 from store.dbox.sweep import sweep
 from store.errors import ConflictError, DamagedError, NotFoundError, StoreError
@@ -122,4 +123,4 @@ def restore(
     with closing(Journals(roots)) as copies, roots.maintenance(shared=True):
         if not (source := copies.get(account)).exists():
             raise NotFoundError(f"the backup in {directory} has no account {account}")
-        return backup.restore(source, journals.get(account), mailbox, _counter(progress, [source]))
+        return restore_account(source, journals.get(account), mailbox, _counter(progress, [source]))

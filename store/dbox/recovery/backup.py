@@ -1,120 +1,26 @@
-"""Bring an account in a backup up to date, or restore mail from one.
+"""Bring an account in a backup up to date.
 
 A backup is a store like any other, and is changed by ordinary transactions: first all that is new
 is added, and only then is the old removed. So wherever it stops, the last backup is whole in it.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
-from store.dbox import expunge, folders, inventory, picture, purge, reader
+from store.dbox import expunge, picture, purge
 from store.dbox.boxindex import BoxOp
-from store.dbox.clone import Cloner
 from store.dbox.garbage import Tally
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp
 from store.dbox.picture import Entry, Listing, Picture
-from store.dbox.save import next_uid
-from store.errors import ConflictError, DamagedError, NotFoundError
-
-_AT_ONCE = 500
-
-
-@dataclass
-class Transferred:
-    messages: int = 0
-    """All that are in place now."""
-    copied: int = 0
-    """Of those, the ones that were not before."""
-    problems: list[str] = field(default_factory=list)
-
-
-class _Transfer:
-    """The caller has the maintenance lock of the source, so its records stay where they are."""
-
-    def __init__(
-        self, source: Journal, to: Journal, result: Transferred, advance: Callable[[int], None]
-    ) -> None:
-        self.source, self.to, self.result = source, to, result
-        self.taken: Picture = picture.take(source)
-        self.advance = advance
-        self.held: dict[bytes, int] = {}
-        """The map UIDs that the destination has for GUIDs, while they are live."""
-
-    def append(self, listing: Listing, entries: list[Entry], folder: Folder, mirror: bool) -> None:
-        """With `mirror`, the messages keep their UIDs."""
-        self.result.messages += len(listing.entries) - len(entries)
-        self.advance(len(listing.entries) - len(entries))
-        for batch, length in self._batches(entries):
-            singles = not mirror and self.to.roots.options.format == "sdbox"
-            with Cloner(self.to, folder, None if singles else length) as cloner:
-                self._prepare(cloner, listing.folder, batch)
-                with cloner.locked():
-                    self._log(cloner, self.to.current(folder), batch, mirror)
-            self.advance(len(batch))
-
-    def _batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
-        batch: list[Entry] = []
-        length = 0
-        for entry in entries:
-            row = self.taken.rows.get(entry.row.map_uid)
-            own = row.length if row else 0
-            if batch and (
-                len(batch) == _AT_ONCE or length + own > self.to.roots.options.rotate_size
-            ):
-                yield batch, length
-                batch, length = [], 0
-            batch.append(entry)
-            length += own
-        if batch:
-            yield batch, length
-
-    def _prepare(self, cloner: Cloner, folder: Folder, batch: list[Entry]) -> None:
-        for row, _ in batch:
-            if row.guid in self.held or row.guid in cloner:
-                continue
-            try:
-                if not (stored := self.taken.rows.get(row.map_uid)):
-                    raise DamagedError("the map has no such message")
-                [(_, found)] = inventory.records(self.source, [stored])
-                if isinstance(found, DamagedError):
-                    raise found
-                cloner.prepare(row.guid, found, self.source.roots, str(stored.name))
-            except DamagedError as error:
-                name = f"{self.source.home.account} {folder.name} uid {row.uid}"
-                self.result.problems.append(f"{name} was not copied: {error}")
-
-    def _log(self, cloner: Cloner, folder: Folder, batch: list[Entry], mirror: bool) -> None:
-        counts: Counter[int] = Counter()
-        new: dict[bytes, int] = {}
-        uid = 0 if mirror else next_uid(self.to, folder, len(batch))
-        for row, flags in batch:
-            uid = row.uid if mirror else uid
-            if map_uid := new.get(row.guid) or self.held.get(row.guid):
-                counts[map_uid] += 1
-            elif row.guid in cloner:
-                uid, map_uid = cloner.publish(row.guid, uid)
-                new[row.guid] = map_uid
-            else:
-                continue
-            facts = (map_uid, row.guid, row.size, row.received)
-            cloner.transaction.to_box(folder, BoxOp.APPEND, uid, *flags, *facts)
-            uid += 1
-        cloner.transaction.to_map(MapOp.COUNT, counts)
-        cloner.run()
-        self.result.copied += len(new) if mirror else len(new) + counts.total()
-        self.result.messages += len(new) + counts.total()
-        if mirror:  # in a live store, another process could expunge them meanwhile
-            self.held |= new
+from store.dbox.recovery.transfer import Transfer, Transferred
+from store.errors import ConflictError
 
 
 def back_up(
     source: Journal, to: Journal, result: Transferred, advance: Callable[[int], None]
 ) -> None:
     """The caller has the maintenance lock of the backup, too."""
-    transfer = _Transfer(source, to, result, advance)
+    transfer = Transfer(source, to, result, advance)
     inbox = next(each.folder for each in transfer.taken.listings if each.folder.name == "INBOX")
     to.create(borrowing=inbox)
     before = picture.take(to)
@@ -193,33 +99,3 @@ def _settle(transaction: Transaction, folder: Folder, new: Listing, old: list[En
     if gone := [row for row, _ in old if row.uid not in now]:
         transaction.to_box(folder, BoxOp.EXPUNGE, [row.uid for row in gone])
         expunge.count_down(transaction, gone)
-
-
-def restore(
-    source: Journal, to: Journal, only: str | None, advance: Callable[[int], None]
-) -> Transferred:
-    """Add, under new UIDs, each message that the same mailbox lacks or cannot read."""
-    transfer = _Transfer(source, to, Transferred(), advance)
-    listings = [each for each in transfer.taken.listings if only in (None, each.folder.name)]
-    if not listings:
-        raise NotFoundError(f"the backup of {source.home.account} has no mailbox {only!r}")
-    to.create()
-    for listing in sorted(listings, key=lambda each: each.folder.name):
-        with suppress(ConflictError):
-            folders.create(to, listing.folder.name)
-        with to.reading():
-            folder = to.folder(listing.folder.name)
-            rows = list(to.box(folder).table.rows())
-        wanted = {row.guid for row, _ in listing.entries}
-        has = Counter(
-            r.guid for r in rows if r.guid in wanted and reader.is_sound(to, folder, r.uid)
-        )
-        lacking = []
-        for entry in listing.entries:
-            has[entry.row.guid] -= 1
-            if has[entry.row.guid] < 0:
-                lacking.append(entry)
-        transfer.append(listing, lacking, folder, mirror=False)
-        if folder.name in transfer.taken.subscriptions:
-            folders.subscribe(to, folder.name, True)
-    return transfer.result

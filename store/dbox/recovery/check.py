@@ -11,7 +11,6 @@ from store.dbox.home import FileName
 from store.dbox.journal import Journal
 from store.dbox.mapindex import TOMBSTONES, Folder, MailFile, MapRow
 from store.dbox.picture import Listing, Picture
-from store.dbox.record import Found
 from store.dbox.recovery.remains import Remains
 from store.errors import DamagedError
 from store.index import index
@@ -89,8 +88,8 @@ class Checker:
                 holders.setdefault(entry.row.map_uid, []).append((listing, entry))
         rows = sorted((taken.rows[n] for n in holders if n in taken.rows), key=lambda r: r.place)
         results: dict[int, str | tuple[bytes, int]] = {}
-        for stored, found in inventory.records(self._journal, rows):
-            results[stored.map_uid] = self._verify(stored, found)
+        for stored in rows:
+            results[stored.map_uid] = self._verify(stored)
             self._advance(len(holders[stored.map_uid]))
         for map_uid, held in holders.items():
             result = results.get(map_uid, "the map has no such message")
@@ -100,22 +99,29 @@ class Checker:
                     where = (self._account, listing.folder.name, row.uid, row.guid.hex())
                     yield Finding("message", problem, *where)
 
-    def _verify(self, row: MapRow, found: Found | DamagedError) -> str | tuple[bytes, int]:
+    def _verify(self, row: MapRow) -> str | tuple[bytes, int]:
         """What is wrong, or else the GUID and size of the message."""
-        if isinstance(found, DamagedError):
-            return str(found)
+        links = []
         try:
-            for _ in reader.assemble(self._journal.roots, found, str(row.name)).content():
+            [(_, found)] = inventory.records(self._journal, [row])
+            if isinstance(found, DamagedError):
+                raise found
+            links = found.record.links
+            for _piece in reader.assemble(self._journal.roots, found, str(row.name)).content():
                 pass
-        except DamagedError as error:
-            self.bad_links.update(found.record.links)
+        except (DamagedError, OSError) as error:  # one bad sector must not hide the next
+            self.bad_links.update(links)
             return str(error)
         return found.record.guid, found.record.size
 
     def _files(self, taken: Picture) -> Iterator[Finding]:
         known = {file.name: file for file in taken.files}
         live = {row.name for row in taken.rows.values() if row.refcount}
-        for name in sorted(self._journal.home.mail_files()):
+        on_disk = set(self._journal.home.mail_files())
+        for name in sorted(known.keys() - on_disk):
+            if known[name].kind == TOMBSTONES:
+                yield self._index(f"{name}, which holds tombstones, is missing")
+        for name in sorted(on_disk):
             if name in live or name in known:
                 with fs.File(self._journal.home.path(name)) as file:
                     yield from self._file(name, file, known.get(name))
@@ -128,7 +134,8 @@ class Checker:
             yield Finding("file", str(error), self._account)
         if not known:
             return
-        if known.kind == TOMBSTONES and _lacks_tombstones(file, known):
+        # A rebuild writes them again. Until it has, repair must not drop the file.
+        if known.kind == TOMBSTONES and (name in self.bad_files or _lacks_tombstones(file, known)):
             yield self._index(f"a tombstone is damaged in {name}")
         status = file.stat()
         tail = record.scan(file, known.end, status.st_size, known.salt)

@@ -22,8 +22,10 @@ from store.dbox.recovery.salvage import Salvage
 from store.dbox.relocate import hold
 from store.dbox.roots import DATA
 from store.index import log
+from store.index.index import damage_in
 
 _SUFFIXES = ("", ".backup", ".log.2", ".log")
+_COPIES = 2  # one frame holds a whole index, and no other log repeats it
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Rebuilt:
 
 def rebuild(journal: Journal) -> Rebuilt:
     home = journal.home
+    for path in (home.map_index, *map(home.box_index, home.folder_numbers())):
+        list(damage_in(path))  # raises for a later release's index, before anything is touched
     for role in {DATA, home.index_role}:
         home.make_directory(role, "storage")
     with _still(journal):
@@ -133,8 +137,8 @@ def _publish(salvage: Salvage, boxes: list[BoxRemains]) -> None:
         own.append((MapOp.FOLDER, box.number, box.guid, box.name, box.uidvalidity, box.borrowed))
         home.make_directory(home.index_role, folder_directory(box.number))
         fields = {"id": box.guid, "name": box.name, "uidvalidity": box.uidvalidity}
-        _replace(home, home.box_index(box.number), fields, [(seq, operations)])
-    transactions = [(seq, own, dict.fromkeys(counts, ())), (seq, counts)]
+        _replace(home, home.box_index(box.number), fields, [(seq, operations)] * _COPIES)
+    transactions = [*[(seq, own, dict.fromkeys(counts, ()))] * _COPIES, (seq, counts)]
     _replace(home, home.map_index, {"id": secrets.token_bytes(8)}, transactions)
 
 

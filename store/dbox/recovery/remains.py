@@ -104,6 +104,10 @@ class Remains:
         self.boxes = list(filter(None, (self._box(*each) for each in found.items())))
         self.seq = max([self.seq, *(each.newest for each in found.values())])
 
+    @property
+    def map_is_whole(self) -> bool:
+        return self._end_is_sure and not self._lost
+
     def is_purged(self, map_uid: int) -> bool:
         return not self._lost and map_uid < self.map.next_uid and map_uid not in self.rows
 
@@ -120,7 +124,7 @@ class Remains:
                 folder = None  # from a rebuild that was cut short
             else:
                 pieces = _Pieces(f"{self._home.box_index(number)}.none")
-        elif not folder and (not pieces.fields or (self._end_is_sure and not self._lost)):
+        elif not folder and (not pieces.fields or self.map_is_whole):
             return None  # deleted, or never quite created
         box = self._replay(number, pieces, folder)
         return self._judge(number, box, pieces, folder)

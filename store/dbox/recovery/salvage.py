@@ -132,6 +132,8 @@ class Salvage:
 
     def _find_homeless(self) -> None:
         listed = {each.guid for each in self.holders}
+        if self.remains.map_is_whole:  # a clone that a crash left must not undo an expunge
+            listed.update(each.guid for each in self.stored.values() if each.instance in self.dead)
         mapped = {row.instance for row in self.remains.rows.values()}
         for each in list(self.stored.values()):
             if each in self.holders or each.instance in self.dead:
@@ -151,3 +153,4 @@ class Salvage:
         self.placed.setdefault(box.number, []).append((Entry(row, Flags()), each))
         self.holders[each] += 1
         box.uidnext += 1
+        box.proven &= not box.borrowed  # in a backup, the original may have given that UID out
