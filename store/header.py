@@ -61,6 +61,9 @@ def decode_twin(magic: bytes, source: Source, where: str) -> tuple[Fields, int, 
     try:
         fields, end = decode(magic, source, where)
     except DamagedError:
-        second = source.read(0, 1 << 16).find(magic, 1)
-        return *decode(magic, source, where, max(second, 0)), False
+        second = max(source.read(0, 1 << 16).find(magic, 1), 0)
+        fields, end = decode(magic, source, where, second)
+        if end != 2 * second:  # all after it has moved too, and would pass for a torn tail
+            raise
+        return fields, end, False
     return fields, 2 * end, source.read(0, end) == source.read(end, end)

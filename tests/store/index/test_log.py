@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -63,6 +64,13 @@ def test_a_log_cut_inside_its_second_header_is_damage_not_an_empty_account(open_
     os.truncate(path, Log(str(path)).end - 1)
     with pytest.raises(DamagedError, match="cut short"):
         inbox(open_store())
+
+
+def test_a_byte_dropped_from_the_header_is_damage_not_a_torn_tail(path):
+    fill(path, synced=True)
+    Path(path).write_bytes(Path(path).read_bytes()[1:])
+    with pytest.raises(DamagedError, match="header"):
+        Log(path)
 
 
 def test_a_stale_copy_of_a_frame_is_not_replayed(path):
