@@ -27,10 +27,15 @@ def log_file(choices):
 
 
 def expected(places, untouched, all_synced):
+    """All untouched frames, up to the first gap that begins in bytes not known to be synced."""
     synced = max((places[each][1] for each in untouched), default=0)
-    lost = [at.start for each, (at, _) in places.items() if each not in untouched]
-    torn = [] if all_synced else [start for start in lost if start >= synced]
-    return [each for each in untouched if not torn or places[each][0].start < torn[0]]
+    end = 2 * len(HEADER)
+    for count, each in enumerate(untouched):
+        place = places[each][0]
+        if place.start > end >= synced and not all_synced:
+            return untouched[:count]
+        end = place.stop
+    return untouched
 
 
 def run(data):
