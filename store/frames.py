@@ -6,46 +6,63 @@ hash and the frame's number, so a sound frame in the wrong place is damage too.
 
 import struct
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, lru_cache
 
 import zstandard
+from zstandard import ZstdCompressionDict
 
 from store.errors import DamagedError
 from store.header import Source, checksum
 
 FRAME_SIZE = 1 << 20
 FRAME = struct.Struct("<IQ")  # codec << 24 | stored length; checksum of the stored bytes
-_RAW, _ZSTD = 0, 1
+_RAW, _ZSTD, _PRIMED = 0, 1, 2  # the last is zstd with a dictionary
 _LENGTH = (1 << 24) - 1
 _SAMPLES, _SAMPLE_SIZE = 16, 2048
+
+
+class Packer:
+    """Level 0 stores the bytes as they are. Not to be shared between threads."""
+
+    def __init__(self, level: int, dictionary: ZstdCompressionDict | None = None) -> None:
+        self.dictionary = dictionary
+        self._level = level
+        self._codec = _PRIMED if dictionary else _ZSTD
+        self._compressor = zstandard.ZstdCompressor(level, dictionary, write_dict_id=False)
+
+    def encode(self, chunks: Iterable[bytes], content_hash: bytes) -> Iterator[bytes]:
+        """One frame at a time."""
+        for number, block in enumerate(_blocks(chunks)):
+            codec, stored = _RAW, block
+            if self._level and self._worth_compressing(block):
+                packed = self._compressor.compress(block)
+                if len(packed) < len(block):
+                    codec, stored = self._codec, packed
+            word = codec << 24 | len(stored)
+            yield FRAME.pack(word, _checksum(stored, content_hash, number, word)) + stored
+
+    def _worth_compressing(self, block: bytes) -> bool:
+        step = len(block) // _SAMPLES
+        if step < 4 * _SAMPLE_SIZE:
+            return True
+        sample = b"".join(block[at : at + _SAMPLE_SIZE] for at in range(0, len(block), step))
+        return len(self._compressor.compress(sample)) < 0.995 * len(sample)
 
 
 class _Contexts(threading.local):
     """zstd contexts are costly to make and may not be shared between threads."""
 
     def __init__(self) -> None:
-        self.compressors: dict[int, zstandard.ZstdCompressor] = {}
-        self.decompressor = zstandard.ZstdDecompressor()
-
-    def compress(self, data: bytes, level: int) -> bytes:
-        if level not in self.compressors:
-            self.compressors[level] = zstandard.ZstdCompressor(level=level)
-        return self.compressors[level].compress(data)
+        self.packer = cache(Packer)
+        self.unpacker = lru_cache(2)(zstandard.ZstdDecompressor)
 
 
 _contexts = _Contexts()
 
 
 def encode(chunks: Iterable[bytes], content_hash: bytes, level: int) -> Iterator[bytes]:
-    """One frame at a time. Level 0 stores the bytes as they are."""
-    for number, block in enumerate(_blocks(chunks)):
-        codec, stored = _RAW, block
-        if level and _worth_compressing(block):
-            packed = _contexts.compress(block, level)
-            if len(packed) < len(block):
-                codec, stored = _ZSTD, packed
-        word = codec << 24 | len(stored)
-        yield FRAME.pack(word, _checksum(stored, content_hash, number, word)) + stored
+    return _contexts.packer(level).encode(chunks, content_hash)
 
 
 def _blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
@@ -62,14 +79,6 @@ def _blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
         yield b"".join(held)
 
 
-def _worth_compressing(block: bytes) -> bool:
-    step = len(block) // _SAMPLES
-    if step < 4 * _SAMPLE_SIZE:
-        return True
-    sample = b"".join(block[at : at + _SAMPLE_SIZE] for at in range(0, len(block), step))
-    return len(_contexts.compress(sample, 1)) < 0.995 * len(sample)
-
-
 def _checksum(stored: bytes, content_hash: bytes, number: int, word: int) -> int:
     return checksum(stored, int.from_bytes(content_hash[:8], "little") ^ (number << 32 | word))
 
@@ -78,8 +87,15 @@ class Frames:
     """Ranged reads of `size` bytes of content whose frames begin at `start` in a source."""
 
     def __init__(
-        self, source: Source, start: int, size: int, content_hash: bytes, where: str
+        self,
+        source: Source,
+        start: int,
+        size: int,
+        content_hash: bytes,
+        where: str,
+        dictionary: Callable[[], ZstdCompressionDict | None] = lambda: None,
     ) -> None:
+        self._dictionary = dictionary
         self.size = size
         self._source = source
         self._hash = content_hash
@@ -117,8 +133,9 @@ class Frames:
             raise DamagedError(f"checksum mismatch in {self._where}")
         length = min(FRAME_SIZE, self.size - number * FRAME_SIZE)
         try:
-            if word >> 24 == _ZSTD and zstandard.frame_content_size(block) == length:
-                return _contexts.decompressor.decompress(block)
+            if word >> 24 in (_ZSTD, _PRIMED) and zstandard.frame_content_size(block) == length:
+                dictionary = self._dictionary() if word >> 24 == _PRIMED else None
+                return _contexts.unpacker(dictionary).decompress(block)
         except zstandard.ZstdError as error:
             raise DamagedError(f"{self._where} does not decompress ({error})") from error
         if word != _RAW << 24 | length:

@@ -14,9 +14,10 @@ from lmtp_deliver.text import counted, size_text
 @click.command()
 @click.argument("user", required=False)
 @click.option("--dry-run", is_flag=True, help="Only say what would be freed.")
+@click.option("--compact", is_flag=True, help="Also compress m.* files harder. Slow.")
 @json_option
 @click.pass_obj
-def purge(context: Context, user: str | None, dry_run: bool, as_json: bool) -> int:
+def purge(context: Context, user: str | None, dry_run: bool, compact: bool, as_json: bool) -> int:
     """Free the space of expunged mail.
 
     With no USER, for everyone; that also collects unreferenced attachments and temporary files.
@@ -26,7 +27,9 @@ def purge(context: Context, user: str | None, dry_run: bool, as_json: bool) -> i
       lmtp-deliver purge --dry-run
     """
     store = context.store(read_only=dry_run)
-    purged = (store if user is None else store.account(user)).purge(dry_run=dry_run)
+    purged = (store if user is None else store.account(user)).purge(
+        dry_run=dry_run, compact=compact
+    )
     if as_json:
         say_json(asdict(purged))
     else:

@@ -2,10 +2,13 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from xxhash import xxh3_128
+from zstandard import ZstdCompressionDict
 
+from store.dbox import dictionary
 from store.dbox.record import Body, Record, Reference
 from store.errors import DamagedError
 from store.frames import Frames
@@ -18,6 +21,11 @@ class _Segment(NamedTuple):
     start: int
     stop: int
     origin: int | Reference  # an offset in the record's frames, or an attachment
+
+
+def _dictionary(record: Record, body: Body, where: str) -> ZstdCompressionDict | None:
+    location = record.dictionary
+    return dictionary.load(body.source, dictionary.Location(*location), where) if location else None
 
 
 class Assembly:
@@ -38,7 +46,8 @@ class Assembly:
         self._segments.append(_Segment(at, record.content_size, inline))
         self._starts = [segment.start for segment in self._segments]
         inline += record.content_size - at
-        self.inline = Frames(body.source, body.start, inline, record.digest, where)
+        primer = partial(_dictionary, record, body, where)
+        self.inline = Frames(body.source, body.start, inline, record.digest, where, primer)
         self._digest = xxh3_128()
         self._digested = 0
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
 from store.attachments.blob import Content
-from store.dbox import reader, record
+from store.dbox import recode, record
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, Place
 from store.dbox.reader import Reader
@@ -52,7 +52,7 @@ class Cloner(ExitStack):
     def prepare(self, key: object, found: Found, source: Roots, where: str) -> None:
         """All that is copied is verified on the way."""
         writer, own = self._start(), self._journal.roots
-        reader.verify_body(source, found, where)
+        found = recode.portable(source, found, where)
         contents = [_content(source, own, link) for link in found.record.links]
         self._links.append(links := own.attachments.add(contents, 1).links[0])
         references = zip(found.record.references, links, strict=True)

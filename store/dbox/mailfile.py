@@ -1,11 +1,14 @@
-"""m.* and u.* files: a header with the salt of the checksums, then records."""
+"""m.* and u.* files: a header with the checksums' salt, perhaps a dictionary, then records."""
 
 import secrets
 import time
 from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from zstandard import ZstdCompressionDict
 
 from store import fs, header
-from store.dbox import record
+from store.dbox import dictionary, record
 from store.dbox.home import FileName, Home
 from store.dbox.mapindex import MapIndex, MapRow
 from store.dbox.record import Found
@@ -14,9 +17,26 @@ from store.errors import DamagedError
 MAGIC = b"LDMF"
 
 
-def new_header() -> tuple[bytes, int]:
-    salt = secrets.randbits(64)
-    return header.encode(MAGIC, {"salt": salt, "created": int(time.time())}), salt
+class Front(NamedTuple):
+    data: bytes
+    salt: int
+    dictionary: tuple[Any, ...] = ()
+
+
+def new_front(trained: ZstdCompressionDict | None = None) -> Front:
+    """All that comes before the records of a new file."""
+    fields: header.Fields = {"salt": secrets.randbits(64), "created": int(time.time())}
+    if not trained:
+        return Front(header.encode(MAGIC, fields), fields["salt"])
+    copies, location = dictionary.encode(trained)
+    front = header.encode(MAGIC, fields | {"dictionary": location[1:]})
+    return Front(front + copies, fields["salt"], location._replace(offset=len(front)))
+
+
+def verify_front(file: fs.File, where: str) -> None:
+    fields, end = header.decode(MAGIC, file, where)
+    for number in range(2 if "dictionary" in fields else 0):
+        dictionary.read_copy(file, dictionary.Location(end, *fields["dictionary"]), number, where)
 
 
 def read_salt(file: fs.File) -> tuple[int, int]:
@@ -27,7 +47,7 @@ def read_salt(file: fs.File) -> tuple[int, int]:
         if implied := record.implied_salt(file, file.stat().st_size):
             return implied
         raise
-    return fields["salt"], start
+    return fields["salt"], start + 2 * fields.get("dictionary", [0])[0]
 
 
 def known_salt(index: MapIndex, name: FileName) -> int | None:

@@ -10,11 +10,13 @@ from contextlib import suppress
 from itertools import islice
 from posixpath import dirname
 
+from zstandard import ZstdCompressionDict
+
 from store import fs
 from store.dbox import mailfile, record
 from store.dbox.home import PRIMARY, FileName
 from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import MAIL, MailFile, MapIndex, MapOp, Place
+from store.dbox.mapindex import COMPACT, MAIL, MailFile, MapIndex, MapOp, Place
 from store.dbox.record import Body
 
 _RECENT_FILES = 32
@@ -30,13 +32,14 @@ class Appender:
         tier: int = PRIMARY,
         kind: int = MAIL,
         avoid: Container[FileName] = (),
+        dictionary: ZstdCompressionDict | None = None,
     ) -> None:
-        """Take a file with room for about `length` bytes."""
+        """Take a file with room for about `length` bytes. A compact file is always new."""
         self._journal = journal
         with journal.peeking() as index:
             names = [name for name in self._roomy(index, length, tier, kind) if name not in avoid]
-        if not any(map(self._take, names)):
-            self._create(tier, kind)
+        if kind == COMPACT or not any(map(self._take, names)):
+            self._create(tier, kind, dictionary)
         self._start = self._end = self._known.end
 
     def _roomy(self, index: MapIndex, length: int, tier: int, kind: int) -> list[FileName]:
@@ -80,9 +83,9 @@ class Appender:
             file.truncate(known.end)
         return known
 
-    def _create(self, tier: int, kind: int) -> None:
+    def _create(self, tier: int, kind: int, dictionary: ZstdCompressionDict | None) -> None:
         home = self._journal.home
-        front, salt = mailfile.new_header()
+        front, salt, self.dictionary = mailfile.new_front(dictionary)
         with self._journal.locked() as index:
             name = FileName(tier, 0, index.next_file)
             if tier != PRIMARY:

@@ -51,7 +51,7 @@ class Record:
     prefix: bytes = b""
     references: tuple[Reference, ...] = ()
     own_instance: bytes = b""
-    dictionary: int = 0
+    dictionary: tuple[Any, ...] = ()  # a dictionary.Location in the same file
     dkim: tuple[tuple[str, str, str], ...] = ()
     fell_back: bool = False
     tombstones: tuple[bytes, ...] = ()  # a record with these holds no message

@@ -9,17 +9,15 @@ from contextlib import ExitStack, suppress
 from itertools import groupby
 
 from store import fs
-from store.dbox import garbage, inventory, reader, record
+from store.dbox import garbage, inventory
+from store.dbox.copyout import CopyOut
 from store.dbox.garbage import Tally
 from store.dbox.home import FileName
 from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import MapOp, MapRow, Place
-from store.dbox.mdbox import Appender
+from store.dbox.mapindex import COMPACT, MapOp, MapRow
 from store.dbox.record import Found
-from store.dbox.sdbox import Singles
 from store.dbox.strays import Strays
 from store.dbox.survey import Survey
-from store.dbox.writer import Writer, guarding
 from store.errors import DamagedError
 
 _SINGLES_AT_ONCE = 200
@@ -65,16 +63,30 @@ class Relocation:
         rows = self.survey.rows_in(files)
         # On a full disk, the files that need least room to be emptied make room for the rest.
         order = sorted(rows, key=lambda name: sum(r.length for r in rows[name] if r.refcount))
+        with self._journal.reading() as index:
+            compact = {file.name for file in index.files.values() if file.kind == COMPACT}
         for batch in _batches(order):
-            self._try(self._empty, batch, [row for name in batch for row in rows[name]])
+            self._try(self._empty, {name: rows[name] for name in batch}, batch[0] in compact)
 
-    def _empty(self, names: list[FileName], rows: list[MapRow]) -> None:
-        journal, transaction = self._journal, Transaction()
+    def compact(self, batches: list[list[FileName]]) -> None:
+        """Make one compact file of each batch of m.* files."""
+        self._avoid, self._destination = {name for b in batches for name in b}, lambda row: row.name
+        rows = self.survey.rows_in(self._avoid)
+        for batch in batches:
+            self._try(self._empty, {name: rows[name] for name in batch}, True)
+
+    def _empty(self, files: dict[FileName, list[MapRow]], compact: bool) -> None:
+        journal, transaction, names = self._journal, Transaction(), list(files)
         with ExitStack() as stack:
-            rows = self._hold(stack, names[0], rows) if not names[0].folder else self._now(rows)
+            rows = [
+                row
+                for name, known in files.items()
+                for row in (self._now(known) if name.folder else self._hold(stack, name, known))
+            ]
             live, dead = [r for r in rows if r.refcount], [r for r in rows if not r.refcount]
             assert {row.name for row in rows} >= {name for name in names if name.folder}
-            copies = self._copy_out(stack, live, transaction)  # a crash leaves stray copies
+            copies = CopyOut(journal, stack, transaction, self._avoid)
+            self._copy_out(copies, live, compact)  # a crash leaves stray copies
             links = [
                 link
                 for _, found in inventory.records(journal, (r for r in dead if r.has_references))
@@ -83,7 +95,7 @@ class Relocation:
             ]
             sizes = sum(s.st_size for s in map(fs.stat, map(journal.home.path, names)) if s)
             with journal.locked() as index:
-                for writer, written in copies:
+                for writer, written in copies.written:
                     for row, place in written.items():
                         place = writer.publish(place, self._destination(row).number, index)
                         transaction.to_map(MapOp.MOVE, row.map_uid, place)
@@ -92,7 +104,7 @@ class Relocation:
                 transaction.to_map(MapOp.DISCARD, names, links)
                 journal.run(transaction)  # from here a crash only delays the removal
         self._tally.result.messages += len(dead)
-        self._tally.result.bytes += sizes - sum(row.length for row in live)
+        self._tally.result.bytes += sizes - copies.size
         self.moved += sum(self._destination(row)[:2] != row.name[:2] for row in live)
         garbage.collect(journal, self._tally)
 
@@ -111,36 +123,15 @@ class Relocation:
             self._tally.result.quarantined += self._strays.rescue(name, file, rows)
         return rows
 
-    def _copy_out(
-        self, stack: ExitStack, rows: list[MapRow], transaction: Transaction
-    ) -> list[tuple[Writer, dict[MapRow, Place]]]:
+    def _copy_out(self, copies: CopyOut, rows: list[MapRow], compact: bool) -> None:
         def where(row: MapRow) -> tuple[int, int]:
             return self._destination(row)[:2]
 
-        copies: list[tuple[Writer, dict[MapRow, Place]]] = []
         for (tier, folder), group in groupby(sorted(rows, key=where), where):
-            members = list(group)
-            writer: Writer
-            if folder:
-                writer = Singles(self._journal.home, folder, tier)
+            if compact and not folder:
+                copies.compacted(list(group), tier)
             else:
-                length = sum(row.length for row in members)
-                writer = Appender(self._journal, length, tier, avoid=self._avoid)
-            stack.enter_context(guarding(writer, transaction))
-            written = {
-                row: writer.write(record.metadata(found.record), found.body)
-                for row, found in self._verified(members)
-            }
-            writer.sync_data()
-            copies.append((writer, written))
-        return copies
-
-    def _verified(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, Found]]:
-        for row, found in inventory.records(self._journal, rows):
-            if isinstance(found, DamagedError):
-                raise found
-            reader.verify_body(self._journal.roots, found, str(row.name))
-            yield row, found
+                copies.as_they_are(list(group), tier, folder)
 
 
 def hold(journal: Journal, stack: ExitStack, name: FileName) -> fs.File | None:

@@ -24,7 +24,7 @@ class Singles:
         self._lease = home.roots.lease()  # keeps the sweep off the temporary files
 
     def write(self, metadata: bytes, body: Body) -> Place:
-        front, salt = mailfile.new_header()
+        front, salt, _ = mailfile.new_front()
         with fs.File.temporary(self._directory) as file:
             self._temporary.append(file.path)
             start = file.write(0, front)

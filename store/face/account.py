@@ -76,9 +76,9 @@ class Account:
         with self._journal.reading() as index:
             return Usage(index.messages, index.usage)
 
-    def purge(self, *, dry_run: bool = False) -> Purged:
+    def purge(self, *, dry_run: bool = False, compact: bool = False) -> Purged:
         """Free the space of expunged messages, and release their attachments."""
-        return upkeep.purge_accounts(self._journals, self.name, dry_run)
+        return upkeep.purge_accounts(self._journals, self.name, dry_run, compact)
 
     def altmove(self, before: datetime, *, reverse: bool = False) -> int:
         """Move all that was received by then to the alt root, or back. Return how many moved."""

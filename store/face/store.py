@@ -71,9 +71,9 @@ class Store:
     def stats(self) -> Stats:
         return usage.measure(self._roots, self._journals.all())
 
-    def purge(self, *, dry_run: bool = False) -> Purged:
+    def purge(self, *, dry_run: bool = False, compact: bool = False) -> Purged:
         """Purge every account, then collect the attachments that no record names."""
-        return upkeep.purge_accounts(self._journals, None, dry_run)
+        return upkeep.purge_accounts(self._journals, None, dry_run, compact)
 
     def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
         """Verify everything. All is sound if no finding `is_damage`.

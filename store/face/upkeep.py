@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 from store import fs
 from store.dbox import purge
+from store.dbox.compact import compact as compact_account
 from store.dbox.garbage import Purged, Tally
 from store.dbox.journal import Journal
 from store.dbox.recovery import backup
@@ -44,7 +45,7 @@ def _counter(progress: Progress | None, journals: Iterable[Journal]) -> Callable
     return advance
 
 
-def purge_accounts(journals: Journals, only: str | None, dry_run: bool) -> Purged:
+def purge_accounts(journals: Journals, only: str | None, dry_run: bool, compact: bool) -> Purged:
     """One account's trouble does not stop the others, but it does stop the sweep."""
     roots = journals.roots
     with roots.maintenance(shared=dry_run):
@@ -55,6 +56,8 @@ def purge_accounts(journals: Journals, only: str | None, dry_run: bool) -> Purge
                 roots.even_when_full(
                     partial(purge.estimate if dry_run else purge.purge, journal, tally)
                 )
+                if compact and not dry_run:
+                    compact_account(journal, tally)
             except (StoreError, OSError) as error:
                 if only:
                     raise

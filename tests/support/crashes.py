@@ -15,8 +15,10 @@ from itertools import count
 from posixpath import dirname
 from unittest import mock
 
+from zstandard import ZstdCompressionDict
+
 from store import DamagedError, NotFoundError, Options, Store, Target, fs
-from store.dbox import journal, roots
+from store.dbox import journal, recode, roots
 from store.index import index
 from tests.support import mail, model
 from tests.support.model import USER, Model
@@ -27,6 +29,7 @@ HOME = f"{ROOT}/users/example.org/bob"
 FILE, OTHER_FILE = (mail.with_attachment(mail.noise(600, seed)) for seed in (1, 2))
 SAME_FILE = mail.with_attachment(mail.noise(600, 1), "again")
 LONG = mail.plain("long", mail.noise(1500).hex())
+ALIKE = [mail.plain(number, mail.noise(150).hex()) for number in range(7)]
 _THREE = [("save", "INBOX", each, ["work"]) for each in (FILE, mail.plain(), SAME_FILE)]
 _FOLDER = [*_THREE, ("create", "A/B"), ("copy", "INBOX", [0, 1], "A/B")]
 _LOG_FILLING = [f"k{n}" * 80 for n in range(4)]
@@ -48,6 +51,10 @@ SCENARIOS = {
     "purge": (
         [*_THREE, ("expunge", "INBOX", [0])],
         [("purge",), ("expunge", "INBOX", [0, 1]), ("purge",)],
+    ),
+    "compact": (
+        [("save", "INBOX", x, []) for x in ALIKE],
+        [("compact",), ("expunge", "INBOX", [1]), ("purge",)],
     ),
     "altmove": (_THREE, [("altmove", "INBOX", [0], False), ("altmove_all", True)]),
     "convert": (_FOLDER, [("convert", "sdbox"), ("convert", "mdbox")]),
@@ -90,7 +97,7 @@ def contents(state):
 
 @contextmanager
 def simulation(seed):
-    """A simulated disk and clock, seeded names and salts, and early commits and rotations."""
+    """A simulated disk and clock, seeded names and salts, early commits and a ready dictionary."""
     rng, now = random.Random(seed), [1_800_000_000.0]
 
     def sleep(seconds):
@@ -100,6 +107,7 @@ def simulation(seed):
         simulated() as kernel,
         mock.patch.multiple(secrets, token_bytes=rng.randbytes, randbits=rng.getrandbits),
         mock.patch.multiple(time, time=lambda: now[0], sleep=sleep),
+        mock.patch.object(recode, "train", return_value=ZstdCompressionDict(ALIKE[0])),
         mock.patch.object(roots, "LEASES", 1),
         mock.patch.object(index, "MIN_LOG", 600),
         mock.patch.object(journal, "COMMIT_EVERY", 4),

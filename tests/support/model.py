@@ -102,6 +102,7 @@ def perform(store, operation, user=USER):
         "subscribe": account.subscribe,
         "convert": account.convert,
         "purge": lambda: _purge(store),
+        "compact": lambda: _purge(store, compact=True),
         "altmove_all": lambda back: account.altmove(datetime.now(UTC), reverse=back),
     }
     if kind in whole:
@@ -120,8 +121,8 @@ def perform(store, operation, user=USER):
     }[kind](*arguments[2:])
 
 
-def _purge(store):
-    purged = store.purge()
+def _purge(store, **how):
+    purged = store.purge(**how)
     assert not purged.problems
     return purged
 
@@ -155,6 +156,7 @@ def random_operation(random, names=NAMES):
         (1, ("delete", name())),
         (1, ("subscribe", name())),
         (2, ("purge",)),
+        (1, ("compact",)),
         (2, ("altmove", name(), picks, random.random() < 0.3)),
         (0.5, ("altmove_all", random.random() < 0.5)),
         (1, ("convert", random.choice(["mdbox", "sdbox"]))),

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from store import fs, header
+from store import fs
 from store.dbox import inventory, mailfile, picture, reader, record
 from store.dbox.flags import DELETED, SEEN
 from store.dbox.home import FileName
@@ -128,7 +128,7 @@ class Checker:
 
     def _file(self, name: FileName, file: fs.File, known: MailFile | None) -> Iterator[Finding]:
         try:
-            header.decode(mailfile.MAGIC, file, str(name))
+            mailfile.verify_front(file, str(name))
         except DamagedError as error:
             self.bad_files.add(name)
             yield Finding("file", str(error), self._account)

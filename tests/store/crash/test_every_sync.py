@@ -26,7 +26,7 @@ WHERE = {
     "Salvage.run:file": ("save with a shared attachment", "mdbox", Trial.kill_then_rebuild),
     "Salvage.run:fs": ("save with a shared attachment", "sdbox", Trial.kill_then_rebuild),
     "Relocation._empty:": ("altmove", "sdbox"),
-    "Relocation._copy_out:": ("purge", "mdbox"),
+    "CopyOut._write:": ("purge", "mdbox"),
     "Marking._claim:": ("first save", "mdbox", Trial.kill_then_read),
     "sync_names": ("first save", "sdbox"),
     "Singles.write:": ("first save", "sdbox"),

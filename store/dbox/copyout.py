@@ -1,0 +1,73 @@
+"""Write and sync verified copies of live records, for a relocation to publish."""
+
+from collections.abc import Container, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+
+from store import frames
+from store.dbox import inventory, recode, record
+from store.dbox.home import FileName
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import COMPACT, MapRow, Place
+from store.dbox.mdbox import Appender
+from store.dbox.record import Found
+from store.dbox.sdbox import Singles
+from store.dbox.writer import Writer, guarding
+from store.errors import DamagedError
+
+
+class CopyOut:
+    """The files stay open until the stack ends, and are undone unless the transaction is logged."""
+
+    def __init__(
+        self,
+        journal: Journal,
+        stack: ExitStack,
+        transaction: Transaction,
+        avoid: Container[FileName],
+    ) -> None:
+        self._journal = journal
+        self._stack = stack
+        self._transaction = transaction
+        self._avoid = avoid
+        self.written: list[tuple[Writer, dict[MapRow, Place]]] = []
+        self.size = 0
+
+    def as_they_are(self, rows: list[MapRow], tier: int, folder: int) -> None:
+        writer: Writer
+        if folder:
+            writer = Singles(self._journal.home, folder, tier)
+        else:
+            writer = Appender(self._journal, sum(r.length for r in rows), tier, avoid=self._avoid)
+        roots = self._journal.roots
+        self._write(
+            writer, ((r, recode.portable(roots, x, str(r.name))) for r, x in self._read(rows))
+        )
+
+    def compacted(self, rows: list[MapRow], tier: int) -> None:
+        """Into a file of their own, with a new dictionary: the old one may hold expunged mail."""
+        roots = self._journal.roots
+        trained = recode.train(roots, (found for _, found in self._read(rows)), len(rows))
+        writer = Appender(self._journal, 0, tier, COMPACT, dictionary=trained)
+        packer = frames.Packer(recode.HARD, trained)
+
+        def copies() -> Iterator[tuple[MapRow, Found]]:
+            for row, found in self._read(rows):
+                body = recode.recoded(roots, found, str(row.name), packer)
+                yield row, Found(replace(found.record, dictionary=writer.dictionary), 0, body)
+
+        self._write(writer, copies())
+        self.size += 2 * writer.dictionary[1] if trained else 0
+
+    def _write(self, writer: Writer, copies: Iterator[tuple[MapRow, Found]]) -> None:
+        self._stack.enter_context(guarding(writer, self._transaction))
+        places = {row: writer.write(record.metadata(x.record), x.body) for row, x in copies}
+        writer.sync_data()
+        self.written.append((writer, places))
+        self.size += sum(place.length for place in places.values())
+
+    def _read(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, Found]]:
+        for row, found in inventory.records(self._journal, rows):
+            if isinstance(found, DamagedError):
+                raise found
+            yield row, found
