@@ -1,8 +1,9 @@
 PYTHON ?= python3
 FUZZ_SECONDS ?= 120
+CRASH_STATES ?= 100000
 BIN = .venv/bin
 
-.PHONY: run test lint fuzz
+.PHONY: run test lint fuzz crash bench
 
 run: .venv/run.stamp
 	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
@@ -22,6 +23,12 @@ fuzz: .venv/fuzz.stamp
 	for target in $$($(BIN)/python -c 'from tests.fuzz import TARGETS; print(*TARGETS)'); do \
 		$(BIN)/python -m tests.fuzz $$target $(FUZZ_SECONDS) || exit; \
 	done
+
+crash: .venv/dev.stamp
+	$(BIN)/python -m tests.support.crashes $(CRASH_STATES)
+
+bench: .venv/dev.stamp
+	$(BIN)/python -m bench $(BENCH_ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -10,14 +10,14 @@ from bench.speed import USERS
 WORKS = {"Small mail": (mail.ham, 0.85, 0.65), "Office mix": (mail.office_mix, 0.85, 0.75)}
 
 
-def measure(messages):
+def measure(messages, scratch):
     expected = {user: messages[number::10] for number, user in enumerate(USERS[:10])}
     jobs = [load.job(message, [USERS[number % 10]]) for number, message in enumerate(messages)]
-    with tempfile.TemporaryDirectory() as directory, Dovecot(directory, "best") as server:
+    with Dovecot(tempfile.mkdtemp(dir=scratch), "best") as server:
         load.send(server.address, jobs, 1)
         theirs = server.allocated()  # before reading adds to its caches
         server.verify(expected)
-    with tempfile.TemporaryDirectory() as directory, Ours(directory) as server:
+    with Ours(tempfile.mkdtemp(dir=scratch)) as server:
         load.send(server.address, jobs, 1)
         delivered, started = server.allocated(), time.perf_counter()
         server.cli.ok("purge", "--compact")
@@ -26,14 +26,14 @@ def measure(messages):
         return theirs, delivered, compacted, seconds
 
 
-def report():
+def report(scratch):
     """Print a table, and return each ratio and target."""
     names = ("Work", "Mail MB", "Dovecot MB", "As delivered", "Target", "Compacted", "Target")
     table.head(*names, "Compacting MB/s")
     results = {}
     for name, (make, *targets) in WORKS.items():
         size = sum(map(len, messages := make())) / 1e6
-        theirs, *ours, compacting = measure(messages)
+        theirs, *ours, compacting = measure(messages, scratch)
         cells = []
         for state, used, target in zip(("as delivered", "compacted"), ours, targets, strict=True):
             results[f"{name}, {state}"] = (used / theirs, target)

@@ -55,10 +55,9 @@ def _session(connection, jobs, latencies, just_one):
     yield from _replies(connection, 1, b"221")
 
 
-def send(address, jobs, connections, *, reconnect=False, halfway=None):
+def send(address, jobs, connections, reconnect=False):
     """Return the seconds that it took, and each message's latency. Every reply must be 250."""
     jobs, latencies, selector = jobs[::-1], [], selectors.DefaultSelector()
-    half = len(jobs) // 2
 
     def connect():
         connection = socket.create_connection(address)
@@ -80,6 +79,4 @@ def send(address, jobs, connections, *, reconnect=False, halfway=None):
                     connect()
             elif event != key.events:
                 selector.modify(key.fileobj, event, key.data)
-        if halfway and len(latencies) >= half:
-            halfway = halfway() and None
     return time.perf_counter() - started, latencies

@@ -59,51 +59,76 @@ class Run(NamedTuple):
     reading: float  # bytes a second
 
 
-def run(server, work, jobs):
-    first = [load.job(mail.ham()[0], [user]) for user in USERS]
-    load.send(server.address, first, 4)
-    os.sync()
-    memory, cpu = [], server.cpu()
-    how = {"reconnect": work.reconnect, "halfway": lambda: memory.append(server.memory())}
-    seconds, latencies = load.send(server.address, jobs, work.connections, **how)
-    cpu, deliveries = server.cpu() - cpu, len(jobs) * work.recipients
-    memory.append(server.memory())
-    expected = defaultdict(list)
-    for each in first + jobs:
-        for user in each.recipients:
-            expected[user].append(each.message)
-    started = time.perf_counter()
-    server.verify(expected)
-    reading = sum(len(x) for own in expected.values() for x in own) / (
-        time.perf_counter() - started
+class Contender:
+    """A new server with its accounts made, and what is measured on it."""
+
+    def __init__(self, server):
+        self.server = server
+        self.sent = [load.job(mail.ham()[0], [user]) for user in USERS]
+        load.send(server.address, self.sent, 4)
+        self.seconds, self.cpu, self.deliveries, self.latencies, self.memory = 0, 0, 0, [], []
+
+    def take(self, work, jobs):
+        os.sync()  # neither pays for what the other has left unwritten
+        server, cpu = self.server, self.server.cpu()
+        seconds, latencies = load.send(server.address, jobs, work.connections, work.reconnect)
+        self.cpu += server.cpu() - cpu
+        self.seconds += seconds
+        self.deliveries += len(jobs) * work.recipients
+        self.latencies += latencies
+        self.memory.append(server.memory())
+        self.sent += jobs
+
+    def result(self):
+        expected = defaultdict(list)
+        for each in self.sent:
+            for user in each.recipients:
+                expected[user].append(each.message)
+        started = time.perf_counter()
+        self.server.verify(expected)
+        size = sum(len(message) for own in expected.values() for message in own)
+        reading = size / (time.perf_counter() - started)
+        cuts = statistics.quantiles(self.latencies, n=100, method="inclusive")
+        rate, cpu = self.deliveries / self.seconds, self.cpu / self.deliveries
+        return Run(rate, cuts[49], cuts[98], cpu, max(self.memory), reading)
+
+
+def one_round(work, jobs, scratch):
+    """The servers take turns on quarters of the work, so that both meet the same machine."""
+    with (
+        Ours(tempfile.mkdtemp(dir=scratch)) as ours,
+        Dovecot(tempfile.mkdtemp(dir=scratch)) as theirs,
+    ):
+        both = [Contender(ours), Contender(theirs)]
+        for turn in range(4):
+            for each in both[:: -1 if turn % 2 else 1]:
+                each.take(work, jobs[turn * len(jobs) // 4 : (turn + 1) * len(jobs) // 4])
+        return [each.result() for each in both]
+
+
+def compare(work, rounds, scratch):
+    """The ratio of each round, and the medians of each server."""
+    jobs = work.jobs()
+    runs = [one_round(work, jobs, scratch) for _ in range(rounds)]
+    medians = (
+        Run(*map(statistics.median, zip(*own, strict=True))) for own in zip(*runs, strict=True)
     )
-    cuts = statistics.quantiles(latencies, n=100, method="inclusive")
-    return Run(deliveries / seconds, cuts[49], cuts[98], cpu / deliveries, max(memory), reading)
+    return [ours.rate / theirs.rate for ours, theirs in runs], *medians
 
 
-def compare(work, rounds):
-    """The median ratio of the rounds, and the medians of each server."""
-    jobs, runs = work.jobs(), {Ours: [], Dovecot: []}
-    for number in range(rounds):
-        for kind in (Ours, Dovecot)[:: -1 if number % 2 else 1]:
-            with tempfile.TemporaryDirectory() as directory, kind(directory) as server:
-                runs[kind].append(run(server, work, jobs))
-    ratio = statistics.median(a.rate / b.rate for a, b in zip(*runs.values(), strict=True))
-    return ratio, *(Run(*map(statistics.median, zip(*each, strict=True))) for each in runs.values())
-
-
-def report(rounds, only=""):
+def report(rounds, scratch, only=""):
     """Print a table, and return each work's ratio and target."""
     names = ("Work", "Ratio", "Target", "Deliveries/s", "p50 ms", "p99 ms", "CPU ms", "Memory MB")
     table.head(*names, "Read back MB/s")
     results = {}
     for work in (work for work in WORKS if only in work.name):
-        ratio, ours, theirs = compare(work, rounds)
+        ratios, ours, theirs = compare(work, rounds, scratch)
+        ratio, spread = statistics.median(ratios), f"{min(ratios):.1f} to {max(ratios):.1f}"
         results[work.name] = (ratio, work.target)
         scales = ((1, 0), (1e3, 1), (1e3, 1), (1e3, 2), (1e-6, 0), (1e-6, 0))
         cells = (
             f"{a * by:,.{n}f} / {b * by:,.{n}f}"
             for a, b, (by, n) in zip(ours, theirs, scales, strict=True)
         )
-        table.row(work.name, f"{ratio:.1f}", work.target or "", *cells)
+        table.row(work.name, f"{ratio:.1f} ({spread})", work.target or "", *cells)
     return results

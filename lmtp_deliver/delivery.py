@@ -4,11 +4,13 @@ Everything here may block. Each copy's headers name its own recipient and no oth
 """
 
 import logging
-import secrets
+import random
 import threading
+import time
 import unicodedata
 from collections.abc import Sequence
 from email.utils import formatdate
+from functools import lru_cache
 from typing import NamedTuple
 
 from lmtp_deliver import addresses, logs
@@ -20,6 +22,12 @@ from lmtp_deliver.text import decode_bytes
 from store import Intake, InvalidError, NotFoundError, Saved, Store, Target
 
 _MAX_LOGGED_ID = 250
+_QUICK_SIZE, _QUICK_RECIPIENTS = 128 << 10, 50
+
+
+@lru_cache(1)
+def _date(second: int) -> str:
+    return formatdate(second, localtime=True)
 
 
 class Origin(NamedTuple):
@@ -73,9 +81,11 @@ class Delivery:
         self._agent = agent
         self._origin = origin
         self._recipients = recipients
-        self._id = secrets.token_hex(6)
+        self._id = f"{random.getrandbits(48):012x}"
         self._intake: Intake | None = None
         self._failure: Exception | None = None
+        self._copies: list[int | Exception] = []  # for each recipient, the number of its target
+        self._message_id: bytes | None = None
         self._size = 0
         self._newline = b"\r\n"
 
@@ -93,56 +103,76 @@ class Delivery:
             self._failure = error
             self.close()
 
+    def is_quick(self, last_size: int) -> bool:
+        """Whether it would hold up others little, if they were finished together."""
+        waits_for_dns = self._agent.settings.dkim.check == "full"
+        small = self._size + last_size <= _QUICK_SIZE and len(self._recipients) <= _QUICK_RECIPIENTS
+        return small and not waits_for_dns
+
     def finish(self, last: bytes = b"") -> list[Saved | Exception]:
         """A result for each recipient, in order. Never raises."""
-        self.write(last)
-        message_id = None
-        try:
-            if self._failure or not self._intake:
-                raise self._failure or AssertionError
-            message_id = self._intake.header("message-id")
-            results = self._save(self._intake)
-        except Exception as error:
-            results = [error] * len(self._recipients)
-        finally:
-            self.close()
-        for recipient, result in dict(zip(self._recipients, results, strict=True)).items():
-            self._log(recipient, result, message_id)
-        return results
+        return self.finish_all([(self, last)])[0]
 
-    def _save(self, intake: Intake) -> list[Saved | Exception]:
-        date = formatdate(localtime=True)
-        places: list[tuple[str, str] | Exception] = []
-        targets: dict[tuple[str, str], Target] = {}
+    @staticmethod
+    def finish_all(endings: Sequence[tuple["Delivery", bytes]]) -> list[list[Saved | Exception]]:
+        """As finish(), with one set of syncs for all."""
+        ready = {each: work for each, last in endings if (work := each._prepare(last))}
+        try:
+            saved = dict(zip(ready, Intake.save_all(list(ready.values())), strict=True))
+        except Exception as error:
+            saved = {each: [error] * len(targets) for each, (_, targets) in ready.items()}
+        return [each._conclude(saved.get(each, [])) for each, _ in endings]
+
+    def _prepare(self, last: bytes) -> tuple[Intake, list[Target]] | None:
+        self.write(last)
+        try:
+            if self._intake:
+                self._message_id = self._intake.header("message-id")
+                return self._intake, self._targets()
+        except Exception as error:
+            self._failure = error
+        return None
+
+    def _targets(self) -> list[Target]:
+        """Recipients with the same account and mailbox share a copy."""
+        targets: list[Target] = []
+        numbers: dict[tuple[str, str], int] = {}
         for recipient in self._recipients:
             try:
                 place = (recipient.account, self._agent.mailbox_for(recipient))
             except Exception as error:
-                places.append(error)
+                self._copies.append(error)
                 continue
-            places.append(place)
-            if place not in targets:
-                targets[place] = Target(*place, self._headers(recipient, date))
-        saved = dict(zip(targets, intake.save(list(targets.values())), strict=True))
-        return [place if isinstance(place, Exception) else saved[place] for place in places]
+            self._copies.append(numbers.setdefault(place, len(numbers)))
+            if len(numbers) > len(targets):
+                targets.append(Target(*place, self._headers(recipient)))
+        return targets
 
-    def _headers(self, recipient: Recipient, date: str) -> bytes:
+    def _conclude(self, saved: list[Saved | Exception]) -> list[Saved | Exception]:
+        self.close()
+        copies = [self._failure] * len(self._recipients) if self._failure else self._copies
+        results = [copy if isinstance(copy, Exception) else saved[copy] for copy in copies]
+        for recipient, result in dict(zip(self._recipients, results, strict=True)).items():
+            self._log(recipient, result)
+        return results
+
+    def _headers(self, recipient: Recipient) -> bytes:
         sender, client, protocol = self._origin
         source = f"from {client}\n\t" if client else ""
         headers = (
             f"Return-Path: <{sender}>\n"
             f"Delivered-To: {recipient.address}\n"
             f"Received: {source}by {self._agent.settings.lmtp.hostname} with {protocol}"
-            f" id {self._id};\n\t{date}\n"
+            f" id {self._id};\n\t{_date(int(time.time()))}\n"
         )
         return headers.encode(errors="surrogateescape").replace(b"\n", self._newline)
 
-    def _log(self, recipient: Recipient, result: Saved | Exception, found: bytes | None) -> None:
+    def _log(self, recipient: Recipient, result: Saved | Exception) -> None:
         fields = {
             "id": self._id,
             "sender": f"<{self._origin.sender}>",
             "recipient": f"<{recipient.address}>",
-            "message_id": decode_bytes((found or b"")[:_MAX_LOGGED_ID]),
+            "message_id": decode_bytes((self._message_id or b"")[:_MAX_LOGGED_ID]),
         }
         if isinstance(result, Saved):
             logs.event(

@@ -1,54 +1,73 @@
-"""One line per event on standard error: the event's name, then its fields."""
+"""One line per event on standard error: the event's name, then its fields.
+
+Every delivery writes one, so this goes around the logging module; what libraries log comes here.
+"""
 
 import logging
 import re
 import sys
 import time
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
 
 from lmtp_deliver import errors
 from lmtp_deliver.text import printable
 
-logger = logging.getLogger("lmtp-deliver")
-_BARE = re.compile(r"[!#-\[\]-~]+")
+_is_bare = re.compile(r"[!#-\[\]-~]+").fullmatch
+
+
+@dataclass
+class _Setup:
+    level: int = logging.WARNING
+    only: str | None = None
+
+
+_setup = _Setup()
+
+
+def configure(level: str, only: str | None = None) -> None:
+    """With `only`, no event of another name is written."""
+    _setup.level, _setup.only = logging.getLevelNamesMapping()[level.upper()], only
+    logging.basicConfig(level=logging.WARNING, handlers=[_Relay()], force=True)
+    logging.getLogger("mailparser").setLevel(logging.CRITICAL)  # it remarks on ordinary mail
 
 
 def event(name: str, level: int = logging.INFO, /, **fields: object) -> None:
-    if logger.isEnabledFor(level):
-        record = logging.LogRecord(logger.name, level, "", 0, name, None, None)
-        record.fields = fields
-        logger.handle(record)
+    if level >= _setup.level and _setup.only in (None, name):
+        pairs = "".join([f" {key}={_quoted(x)}" for key, x in fields.items() if x is not None])
+        with suppress(OSError, ValueError, AttributeError):  # mail matters more than its log
+            sys.stderr.write(f"{_prefix(int(time.time()), level)} {name}{pairs}\n")
+
+
+@lru_cache(4)
+def _prefix(second: int, level: int) -> str:
+    stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(second))
+    return f"{stamp} {logging.getLevelName(level).lower()}"
+
+
+def _quoted(value: object) -> object:
+    if type(value) is int or _is_bare(text := str(value)):
+        return value
+    return '"' + printable(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+
+
+def bug(error: BaseException) -> None:
+    event("bug", logging.ERROR, traceback="".join(traceback.format_exception(error)).rstrip())
 
 
 def failure(error: Exception, **fields: object) -> str:
     """Log why mail was not taken, and return the reply, which does not tell."""
     if not errors.is_expected(error):
-        logger.error("bug", exc_info=error)
+        bug(error)
     reply = errors.outcome(error).reply
     name, level = ("deferred", logging.ERROR) if reply < "5" else ("refused", logging.WARNING)
     event(name, level, **fields, reply=reply[:9], cause=errors.describe(error))
     return reply
 
 
-def _quoted(value: object) -> str:
-    if _BARE.fullmatch(text := str(value)):
-        return text
-    return '"' + printable(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
-
-
-class _Text(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        fields = dict(getattr(record, "fields", {}))
-        if record.exc_info:
-            fields["traceback"] = self.formatException(record.exc_info)
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
-        pairs = (f"{key}={_quoted(value)}" for key, value in fields.items() if value is not None)
-        return " ".join((stamp, record.levelname.lower(), printable(record.getMessage()), *pairs))
-
-
-def configure(level: str) -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Text())
-    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    for name in (logger.name, "store"):
-        logging.getLogger(name).setLevel(level.upper())
-    logging.getLogger("mailparser").setLevel(logging.CRITICAL)  # it remarks on ordinary mail
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info[1] if record.exc_info else None
+        event(printable(record.getMessage()), record.levelno, cause=error and repr(error))

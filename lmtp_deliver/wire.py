@@ -24,7 +24,9 @@ class Wire:
         self._input = b""
         self._at = 0
         self._output: list[bytes] = []
-        self._timer: asyncio.Timeout | None = None
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._waiting_since: float | None = None
         self._deadline: float | None = None
 
     def send(self, data: bytes) -> None:
@@ -36,28 +38,41 @@ class Wire:
         if output and not self._writer.is_closing():
             self._writer.write(b"".join(output))
             if self._writer.transport.get_write_buffer_size():
-                try:
-                    await self._wait(self._writer.drain())
-                except TimeoutError:
-                    self._writer.transport.abort()  # close() would wait for the client to read
-                    raise
+                await self._wait(self._writer.drain())
 
     def end_by(self, deadline: float) -> None:
         """From this time on the loop's clock, any wait for the client times out."""
         self._deadline = deadline
-        if self._timer and not self._timer.expired():
-            self._timer.reschedule(min(self._timer.when() or deadline, deadline))
+        self._watch()
 
     async def _wait(self, awaitable: Awaitable[T]) -> T:
-        now = asyncio.get_running_loop().time()
-        idle = now + self.idle_timeout if self.idle_timeout else None
-        when = min(filter(None, (idle, self._deadline)), default=None)
+        """One timer serves many waits, since setting one for each is costly."""
+        self._waiting_since = self._loop.time()
+        if not self._timer:
+            self._watch()
         try:
-            async with asyncio.timeout_at(when) as self._timer:
-                return await awaitable
+            return await awaitable
         except ConnectionError as error:
             raise EOFError from error
         finally:
+            self._waiting_since = None
+
+    def _watch(self) -> None:
+        self.close()
+        if self._waiting_since is None:
+            return
+        idle = self._waiting_since + self.idle_timeout if self.idle_timeout else None
+        when = min(filter(None, (idle, self._deadline)), default=None)
+        if when and when > self._loop.time() + 0.001:
+            self._timer = self._loop.call_at(when, self._watch)
+        elif when:
+            self._reader.set_exception(TimeoutError())
+            if self._writer.transport.get_write_buffer_size():
+                self._writer.transport.abort()  # closing would wait for the client to read
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
             self._timer = None
 
     async def block(self) -> bytes:
@@ -65,7 +80,7 @@ class Wire:
         data, self._input, self._at = self._input[self._at :], b"", 0
         if not data:
             await self.flush()
-            if self._deadline and asyncio.get_running_loop().time() >= self._deadline:
+            if self._deadline and self._loop.time() >= self._deadline:
                 raise TimeoutError  # a read that need not wait never meets the timer
             if not (data := await self._wait(self._reader.read(BLOCK))):
                 raise EOFError

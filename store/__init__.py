@@ -10,14 +10,16 @@ from store.errors import (
     NewerFormatError,
     NoSpaceError,
     NotFoundError,
+    OverQuotaError,
     StoreError,
     UnavailableError,
 )
 from store.face.account import Account
-from store.face.intake import Intake, Saved, Target
+from store.face.intake import Intake
 from store.face.mailbox import Mailbox
 from store.face.message import Message
 from store.face.store import Store
+from store.face.targets import Saved, Target
 from store.mime.part import Part
 from store.mime.structure import Structure
 from store.names import account_name
@@ -36,6 +38,7 @@ __all__ = [
     "NoSpaceError",
     "NotFoundError",
     "Options",
+    "OverQuotaError",
     "Part",
     "Purged",
     "Saved",

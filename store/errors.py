@@ -17,8 +17,16 @@ class ConflictError(StoreError):
     """The request does not fit what is there: a name is taken, or UIDVALIDITY has changed."""
 
 
+class OverQuotaError(StoreError):
+    """The account has no room for this message under the quota that was given."""
+
+
 class UnavailableError(StoreError):
     """A volume is missing or a lock is busy. Nothing is lost; try again later."""
+
+
+class BusyError(UnavailableError):
+    """A lock is held by someone else."""
 
 
 class NoSpaceError(UnavailableError):

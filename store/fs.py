@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from posixpath import basename, dirname
 from typing import Self, TypeAlias
 
-from store.errors import NoSpaceError, UnavailableError
+from store.errors import BusyError, NoSpaceError
 
 Stat: TypeAlias = os.stat_result
 PathName: TypeAlias = str | os.PathLike[str]
@@ -86,6 +86,11 @@ class File:
             offset = self.write(offset, chunk)
         return offset
 
+    def start_sync(self, start: int) -> None:
+        """Have the disk begin on the bytes from here on, while we write other files."""
+        with suppress(OSError):
+            os.posix_fadvise(self._fd, start, 0, os.POSIX_FADV_DONTNEED)
+
     def sync(self) -> None:
         """A failure seals the file: the kernel has dropped the pages, and a retry would lie."""
         try:
@@ -124,7 +129,7 @@ class File:
         deadline, pause = time.monotonic() + timeout, 0.0001
         while not self.try_lock(shared=shared):
             if time.monotonic() >= deadline:
-                raise UnavailableError(f"{self.path} is locked by another process; try again later")
+                raise BusyError(f"{self.path} is locked by another process; try again later")
             time.sleep(pause)
             pause = min(pause * 1.5, 0.005)
 

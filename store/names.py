@@ -77,6 +77,7 @@ def account_at(template: str, home: str) -> str | None:
         return None
 
 
+@lru_cache(256)
 def mailbox_name(name: str) -> str:
     """Levels are separated by a slash. Only INBOX ignores case (RFC 3501 5.1)."""
     name = unicodedata.normalize("NFC", name).removesuffix("/")

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 
 from lmtp_deliver import errors, logs
 from lmtp_deliver.addresses import Recipient, check_sender
+from lmtp_deliver.committer import Committer
 from lmtp_deliver.delivery import Agent, Delivery, Origin
 from store import Saved
 
@@ -12,7 +13,8 @@ _HAND_OVER = 512 << 10  # smaller mail reaches a thread in one step
 
 
 class Handler:
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, committer: Committer) -> None:
+        self._committer = committer
         self.agent = agent
         self.client = ""
         self.origin: Origin | None = None
@@ -58,8 +60,9 @@ class Handler:
         except BaseException:
             await run(None, delivery.close)
             raise
-        results = await run(None, delivery.finish, b"".join(held))
-        return list(map(_reply, results))
+        if delivery.is_quick(size):
+            return list(map(_reply, await self._committer.finish(delivery, b"".join(held))))
+        return list(map(_reply, await run(None, delivery.finish, b"".join(held))))
 
 
 def _reply(result: Saved | Exception) -> str:

@@ -80,6 +80,7 @@ class Connection(LMTP):
                 await self._converse()
                 await self.wire.flush()
         finally:
+            self.wire.close()
             self._writer.close()
             self._on_close(self)
 
@@ -94,8 +95,8 @@ class Connection(LMTP):
                 return await self.push("421 4.4.2 Idle for too long")
         except EOFError:
             raise
-        except Exception:  # nobody knows now where the client is in the dialogue
-            logs.logger.exception("bug")
+        except Exception as error:  # nobody knows now where the client is in the dialogue
+            logs.bug(error)
             return await self.push("421 4.3.0 Temporary local problem, try again later")
         if not self._done:
             reason = "4.7.0 Too many errors" if self._stop_by is None else "4.3.2 Shutting down"

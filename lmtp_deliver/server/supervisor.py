@@ -41,8 +41,8 @@ class _Worker:
                     each.close()
                 worker.run(settings, theirs, self._closed)
                 status = 0
-            except BaseException:
-                logs.logger.exception("bug")
+            except BaseException as error:
+                logs.bug(error)
             finally:
                 os._exit(status)
         theirs.close()

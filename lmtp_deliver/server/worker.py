@@ -1,28 +1,46 @@
 """A worker process: an event loop for its connections, and threads for the disk."""
 
 import asyncio
+import ctypes
+import gc
 import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import uvloop
 
+from lmtp_deliver.committer import Committer
 from lmtp_deliver.delivery import Agent
 from lmtp_deliver.lmtp.handler import Handler
 from lmtp_deliver.lmtp.protocol import Connection
 from lmtp_deliver.settings import Settings
 
-_THREADS = 64  # started only as needed; most of their time is spent waiting for the disk
+_THREADS = 32  # started only as needed; most of their time is spent waiting for the disk
 
 
 def run(settings: Settings, channel: socket.socket, closed: "memoryview[int]") -> None:
     """Serve the connections that arrive on the channel, and count in `closed` those that end."""
+    _keep_freed_memory()
+    gc.freeze()  # the collector need not go through all that was imported
     uvloop.run(_Worker(settings, channel, closed).serve())
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each large buffer back to the kernel, and faulting it in again is slow."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        for option, value in (
+            (trim_threshold, 16 << 20),
+            (mmap_threshold, 4 << 20),
+            (arena_max, 1),
+        ):
+            mallopt(option, value)
 
 
 class _Worker:
     def __init__(self, settings: Settings, channel: socket.socket, closed: "memoryview[int]"):
         self._agent = Agent(settings)
+        self._committer = Committer()
         self._channel = channel
         self._closed = closed
         self._connections: set[Connection] = set()
@@ -56,7 +74,7 @@ class _Worker:
         elif not descriptors:  # we have none left, so the kernel has closed it
             self._closed[0] += 1
         else:
-            connection = Connection(Handler(self._agent), self._forget)
+            connection = Connection(Handler(self._agent, self._committer), self._forget)
             self._connections.add(connection)
             task = asyncio.create_task(self._start(connection, descriptors[0]))
             self._starting.add(task)

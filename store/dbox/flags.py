@@ -24,6 +24,8 @@ class Flags(NamedTuple):
 
     @classmethod
     def parse(cls, names: Iterable[str]) -> "Flags":
+        if not names:
+            return _NONE
         bits, keywords = 0, dict[str, str]()
         for name in [names] if isinstance(names, str) else names:
             if name.lower() in _BITS:
@@ -48,3 +50,6 @@ class Flags(NamedTuple):
         kept = {word.lower(): word for word in self.keywords if word.lower() not in gone}
         bits = self.bits & ~remove.bits | add.bits
         return Flags(bits, tuple(sorted((added | kept).values())))
+
+
+_NONE = Flags()

@@ -4,7 +4,7 @@ from posixpath import dirname
 
 from store import fs, names
 from store.dbox import expunge
-from store.dbox.boxindex import BoxOp
+from store.dbox.boxindex import MAX_UID, BoxOp
 from store.dbox.home import Home
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp
@@ -86,3 +86,21 @@ def subscribe(journal: Journal, name: str, wanted: bool) -> None:
             journal.folder(name)
         if (name in index.subscriptions) != wanted:
             journal.run(Transaction([(MapOp.SUBSCRIBE, name, wanted)]))
+
+
+def adopt(journal: Journal, folder: Folder, uidvalidity: int) -> None:
+    if not 0 < uidvalidity < MAX_UID - (1 << 24):  # those that come later must be greater
+        raise InvalidError(f"{uidvalidity} cannot serve as a UIDVALIDITY")
+    with journal.locked():
+        if journal.writable_box(folder := journal.current(folder)).uidnext > 1:
+            raise ConflictError(f"{journal.home.account} {folder.name} has given out UIDs already")
+        journal.home.next_uidvalidity(uidvalidity)
+        journal.run(Transaction([(MapOp.VALIDITY, folder.number, uidvalidity)]))
+
+
+def skip_to(journal: Journal, folder: Folder, uidnext: int) -> None:
+    if uidnext > MAX_UID:
+        raise InvalidError(f"{uidnext} is beyond the last UID")
+    with journal.locked():
+        if journal.writable_box(folder := journal.current(folder)).uidnext < uidnext:
+            journal.run(Transaction([], {folder.number: [(BoxOp.SKIP, uidnext)]}))

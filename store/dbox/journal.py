@@ -20,7 +20,7 @@ from store.dbox.boxindex import BoxIndex
 from store.dbox.home import INBOX_NUMBER, Home, folder_directory
 from store.dbox.mapindex import Folder, MapIndex, MapOp, Operation
 from store.dbox.roots import DATA
-from store.errors import DamagedError, NotFoundError, StoreError, UnavailableError
+from store.errors import BusyError, DamagedError, NotFoundError, StoreError
 from store.index import log
 from store.index.index import Index
 
@@ -53,6 +53,8 @@ class Journal:
         self.has_written = False
         self._gate = threading.Lock()  # this process's queue for the account lock
         self._state = threading.RLock()
+        self._ready: BoxIndex | None = None  # it has been looked at since the lock was taken
+        self._holder: int | None = None  # the thread that is inside locked()
         self._map: MapIndex | None = None
         self._boxes: dict[int, BoxIndex] = {}
 
@@ -96,7 +98,7 @@ class Journal:
     def peeking(self) -> Iterator[MapIndex]:
         """The map as it is now, durable or not. Nothing of it may be shown to a reader."""
         with self._state:
-            yield self._refresh()
+            yield self.map if self._holder else self._refresh()
 
     @contextmanager
     def reading(self) -> Iterator[MapIndex]:
@@ -116,10 +118,10 @@ class Journal:
                 raise
 
     @contextmanager
-    def account_lock(self) -> Iterator[None]:
-        timeout = self.roots.options.lock_timeout
+    def account_lock(self, *, wait: bool = True) -> Iterator[None]:
+        timeout = self.roots.options.lock_timeout if wait else 0
         if not self._gate.acquire(timeout=min(timeout, threading.TIMEOUT_MAX)):
-            raise UnavailableError(f"{self.home.account} is busy; try again later")
+            raise BusyError(f"{self.home.account} is busy; try again later")
         try:
             with fs.lock(f"{self.home.data}/account.lock", timeout), self._state:
                 yield
@@ -127,17 +129,28 @@ class Journal:
             self._gate.release()
 
     @contextmanager
-    def locked(self) -> Iterator[MapIndex]:
-        """Hold the account lock, with the map current and ready for a transaction."""
-        self.roots.verify()
+    def locked(self, *, wait: bool = True) -> Iterator[MapIndex]:
+        """Hold the account lock, with the map current and ready for a transaction. May be nested.
+
+        A caller that will not wait has just verified the roots itself.
+        """
+        if self._holder == threading.get_ident():
+            yield self.map
+            return
+        if wait:
+            self.roots.verify()
         if not self._map and not self.exists():
             raise NotFoundError(f"there is no account {self.home.account}")
-        with self.account_lock():
+        with self.account_lock(wait=wait):
             if self._refresh().log.torn:
                 for folder in list(self.map.folders.values()):
                     self.box(folder)  # one that has more than the map proves the tail damaged
-            self._make_appendable(self.map)
-            yield self.map
+            self._holder = threading.get_ident()
+            try:
+                self._make_appendable(self.map)
+                yield self.map
+            finally:
+                self._holder = self._ready = None
 
     def _make_appendable(self, index: Index[Any]) -> None:
         if index.log.damage:
@@ -152,13 +165,13 @@ class Journal:
                 self.forget()
                 raise
 
-    def create(self, borrowing: Folder | None = None) -> None:
+    def create(self, borrowing: Folder | None = None, *, wait: bool = True) -> None:
         """Make the account, with its INBOX, unless it is there."""
         if self._map or self.exists():
             return
         self.roots.verify()
         self.home.make_directory(DATA, "storage")
-        with self.account_lock():
+        with self.account_lock(wait=wait):
             if not self.exists():
                 if self.home.index_role != DATA:
                     self.home.make_directory(self.home.index_role, "storage")
@@ -239,6 +252,8 @@ class Journal:
 
     def writable_box(self, folder: Folder) -> BoxIndex:
         """Inside locked(): the mailbox's index, with every weak transaction in its log."""
+        if (box := self._boxes.get(folder.number)) and box is self._ready:
+            return box
         box = self.box(folder)
         if self.map.log.damage:
             raise self.damaged(self.map.log.damage)
@@ -247,10 +262,17 @@ class Journal:
             for seq, boxes in self.map.weak:
                 if seq > box.logged and folder.number in boxes:
                     box.write(seq, boxes[folder.number])
+        self._ready = box
         return box
 
-    def run(self, transaction: Transaction) -> int:
-        """Inside locked(): make the change, durably, and return its sequence number."""
+    def run(self, transaction: Transaction) -> None:
+        """Inside locked(): make the change, durably."""
+        for _ in self.steps(transaction, in_company=False):
+            pass
+
+    def steps(self, transaction: Transaction, in_company: bool) -> Iterator[None]:
+        """As run(), with a pause before and after the sync, for other accounts to catch up."""
+        self._make_appendable(self.map)  # an earlier transaction may have left it sealed
         boxes = {n: self.writable_box(self.map.folders[n]) for n in transaction.boxes}
         index, seq, start = self.map, self.map.seq + 1, self.map.log.end
         self.has_written = transaction.may_be_logged = True
@@ -260,11 +282,15 @@ class Journal:
             except OSError:
                 transaction.may_be_logged = False
                 raise
+            if in_company:
+                index.log.start_sync()
+            yield
             try:
                 index.log.sync()  # from here, resolve() finishes it whatever happens
             except OSError:
                 index.log.cut(start)  # no reader may see it, though it may be on disk after a crash
                 raise
+            yield
             index.apply(seq, transaction.own, transaction.boxes)
         except BaseException:
             self.forget()
@@ -278,7 +304,6 @@ class Journal:
             long_logs = index.wants_rotation() or any(map(BoxIndex.wants_rotation, boxes.values()))
             if long_logs or len(index.weak) >= COMMIT_EVERY:
                 self.resolve()
-        return seq
 
     @contextmanager
     def after_the_fact(self) -> Iterator[None]:

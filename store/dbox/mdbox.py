@@ -1,7 +1,7 @@
 """Append records to an m.* file. Nothing is durable until it is synced and logged.
 
 The file is only ever try-locked, and stays locked until close(), which must follow the
-transaction. The caller must not hold the account lock when it asks for a file.
+transaction.
 """
 
 import time
@@ -113,6 +113,9 @@ class Appender:
         pieces = record.encode(metadata, body, offset, self._known.salt)
         self._end = self._file.write_all(offset, pieces)
         return Place(*self._known.name, offset, self._end - offset)
+
+    def start_sync(self) -> None:
+        self._file.start_sync(self._start)
 
     def sync_data(self) -> None:
         self._file.sync()

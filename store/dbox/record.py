@@ -35,7 +35,7 @@ class Reference(NamedTuple):
         return Layout(self.width, self.ending) if self.width else None
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Record:
     """A field's position here is its key on disk, so new ones go before `unknown`.
 

@@ -1,6 +1,15 @@
-"""Save one record into a mailbox. Its attachment links are durable, and the caller has a lease."""
+"""Save records into mailboxes. Their attachment links are durable, and the caller has a lease.
 
-from typing import NamedTuple
+All that goes to one mailbox is one transaction. Several accounts take each step together, so that
+the disk works on all of them at once. No lock is waited for while another is held.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 from store.dbox import record as records
 from store.dbox.boxindex import MAX_UID, BoxOp
@@ -8,8 +17,13 @@ from store.dbox.flags import Flags
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp, Place
 from store.dbox.record import Body, Record
-from store.dbox.writer import publishing, writing
-from store.errors import ConflictError
+from store.dbox.writer import writing
+from store.errors import BusyError, ConflictError, OverQuotaError
+
+_ACCOUNTS_AT_ONCE = 24  # each keeps its lock until all are synced
+_company = threading.Semaphore(48)  # bounds the descriptors that all threads together need
+_Key: TypeAlias = tuple[str, str]  # account and mailbox
+_Steps: TypeAlias = Generator[bool, None, None]
 
 
 class Placed(NamedTuple):
@@ -18,29 +32,133 @@ class Placed(NamedTuple):
     length: int
 
 
-def save(
-    journal: Journal, transaction: Transaction, record: Record, body: Body, flags: Flags
-) -> Placed:
-    """If this raises, `transaction.may_be_logged` says whether the links must stay."""
-    journal.create()
-    metadata, number = records.metadata(record), 0
-    if journal.roots.options.format == "sdbox":
-        with journal.peeking():
-            number = journal.folder(record.mailbox).number
-    length = records.HEAD.size + len(metadata) + body.length
-    with writing(journal, transaction, number, length) as writer:
-        written = writer.write(metadata, body)  # a crash leaves a torn tail, or a temporary file
-        writer.sync_data()  # a crash leaves a whole record, which purge puts in quarantine
-        with publishing(journal, writer, transaction) as index:
-            folder = journal.folder(record.mailbox)
-            place = writer.publish(written, uid := next_uid(journal, folder), index)
+@dataclass(slots=True)
+class Draft:
+    account: str
+    record: Record
+    metadata: bytes
+    body: Body
+    flags: Flags
+    uid: int | None = None
+    quota: int | None = None
+    result: Placed | Exception | None = None
+    transaction: Transaction | None = None
+
+    @property
+    def may_be_logged(self) -> bool:
+        """If so its links must stay, even after an error."""
+        return bool(self.transaction and self.transaction.may_be_logged)
+
+
+def save(journals: Callable[[str], Journal], drafts: Iterable[Draft], timeout: float) -> None:
+    """Give each draft its result."""
+    waiting: dict[_Key, list[Draft]] = {}
+    for draft in drafts:
+        waiting.setdefault((draft.account, draft.record.mailbox), []).append(draft)
+    deadline, pause = time.monotonic() + timeout, 0.0002
+    while waiting:
+        before = len(waiting)
+        _round(journals, waiting, last_try=time.monotonic() >= deadline)
+        if len(waiting) == before:
+            time.sleep(pause := min(pause * 1.5, 0.005))
+
+
+def _round(
+    journals: Callable[[str], Journal], waiting: dict[_Key, list[Draft]], last_try: bool
+) -> None:
+    """Save to the accounts whose locks are free, and take them out of `waiting`."""
+    running: dict[str, tuple[_Steps, list[Draft]]] = {}
+    with ExitStack() as stack:
+        for key, drafts in list(waiting.items()):
+            if key[0] in running:
+                continue
+            if running:
+                if len(running) == _ACCOUNTS_AT_ONCE or not _company.acquire(blocking=False):
+                    break
+                stack.callback(_company.release)
+            steps = _steps(journals, drafts, len(waiting) + len(running) > 1)
+            stack.callback(steps.close)
+            if _advance(steps, drafts):
+                running[key[0]] = (steps, waiting.pop(key))
+            elif isinstance(drafts[-1].result, BusyError) and not last_try:
+                for draft in drafts:
+                    draft.result = None
+            else:
+                del waiting[key]
+        while running:
+            running = {account: each for account, each in running.items() if _advance(*each)}
+
+
+def _advance(steps: _Steps, drafts: list[Draft]) -> bool:
+    try:
+        return next(steps, False)
+    except Exception as error:  # even a bug in one account must not hide the saves in others
+        for draft in drafts:
+            draft.result = draft.result or error
+        return False
+
+
+def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: bool) -> _Steps:
+    journal, transaction = journals(drafts[0].account), Transaction()
+    journal.create(wait=False)
+    with journal.locked(wait=False):
+        folder = journal.folder(drafts[0].record.mailbox)
+        if not (drafts := _within_quota(journal, drafts)):
+            return
+        uid = next_uid(journal, folder, len(drafts))
+        number = folder.number if journal.roots.options.format == "sdbox" else 0
+        length = sum(records.HEAD.size + len(each.metadata) + each.body.length for each in drafts)
+        with writing(journal, transaction, number, length) as writer:
+            # A crash leaves a torn tail that the next writer cuts off, or a temporary file.
+            written = [writer.write(each.metadata, each.body) for each in drafts]
+            if in_company:
+                writer.start_sync()
+            yield True
+            writer.sync_data()  # a crash leaves whole records, which purge puts in quarantine
+            yield True
+            results, index = [], journal.map
+            for map_uid, (draft, place) in enumerate(
+                zip(drafts, written, strict=True), index.next_uid
+            ):
+                place = writer.publish(place, uid := _wanted_uid(draft, uid), index)
+                uid = place.file if place.folder else uid
+                _log(transaction, folder, uid, map_uid, place, draft)
+                results.append(Placed(uid, folder.uidvalidity, place.length))
+                uid += 1
             writer.sync_names()
-            uid = place.file if place.folder else uid
-            add_to_map(transaction, index.next_uid, place, record)
-            facts = (index.next_uid, record.guid, record.size, record.received)
-            transaction.to_box(folder, BoxOp.APPEND, uid, *flags, *facts)
-            journal.run(transaction)  # from its sync on, resolve() finishes the save
-            return Placed(uid, folder.uidvalidity, place.length)
+            for _ in journal.steps(transaction, in_company):  # once synced, resolve() finishes it
+                yield True
+            for draft, result in zip(drafts, results, strict=True):
+                draft.result = result
+
+
+def _within_quota(journal: Journal, drafts: list[Draft]) -> list[Draft]:
+    usage = journal.map.usage
+    for draft in drafts:
+        if draft.quota is not None and usage + draft.record.size > draft.quota:
+            draft.result = OverQuotaError(
+                f"{draft.account} uses {usage} of {draft.quota} bytes, "
+                f"and has no room for {draft.record.size} more"
+            )
+        else:
+            usage += draft.record.size
+    return [draft for draft in drafts if not draft.result]
+
+
+def _wanted_uid(draft: Draft, free: int) -> int:
+    if draft.uid is not None and not free <= draft.uid <= MAX_UID:
+        where = f"{draft.account} {draft.record.mailbox}"
+        raise ConflictError(f"{where} cannot give out uid {draft.uid}: its next is {free}")
+    return draft.uid or free
+
+
+def _log(
+    transaction: Transaction, folder: Folder, uid: int, map_uid: int, place: Place, draft: Draft
+) -> None:
+    record, draft.transaction = draft.record, transaction
+    add_to_map(transaction, map_uid, place, record)
+    facts = (map_uid, record.guid, record.size, record.received)
+    transaction.to_box(folder, BoxOp.APPEND, uid, *draft.flags, *facts)
 
 
 def add_to_map(transaction: Transaction, map_uid: int, place: Place, record: Record) -> None:

@@ -35,6 +35,8 @@ class Singles:
     def sync_data(self) -> None:
         """Each file was synced before it was closed."""
 
+    start_sync = sync_data
+
     def publish(self, written: Place, uid: int, index: MapIndex) -> Place:
         """A name that a crash has left is skipped, never replaced."""
         for number in count(uid):

@@ -17,6 +17,8 @@ class Writer(Protocol):
     def write(self, metadata: bytes, body: Body) -> Place:
         """The place is provisional until it has been published."""
 
+    def start_sync(self) -> None: ...
+
     def sync_data(self) -> None: ...
 
     def publish(self, written: Place, uid: int, index: MapIndex) -> Place:

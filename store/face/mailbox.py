@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 from typing import BinaryIO, NamedTuple
 
-from store.dbox import cached, history, migrate, reader, setflags
+from store.dbox import cached, folders, history, migrate, reader, setflags
 from store.dbox.boxindex import BoxIndex, BoxRow
 from store.dbox.copy import copy
 from store.dbox.expunge import expunge
@@ -18,9 +18,10 @@ from store.dbox.mapindex import Folder
 from store.dbox.setflags import FlagUpdate
 from store.dbox.uidset import Uids, UidSet, rows_between
 from store.errors import InvalidError
-from store.face.intake import Intake, Saved, Target
+from store.face.intake import Intake
 from store.face.journals import Journals
 from store.face.message import Message, Shelf
+from store.face.targets import Saved, Target
 from store.frames import FRAME_SIZE
 from store.mime.splitter import SplitRule
 
@@ -182,6 +183,15 @@ class Mailbox:
         """Return the UIDs that are now gone. Their space returns with the next purge."""
         action = partial(expunge, self._journal, self._folder, UidSet(uids), only_deleted)
         return self._journals.roots.even_when_full(action)
+
+    def adopt(self, uidvalidity: int) -> None:
+        """Take the UIDVALIDITY of an imported mailbox. Only if no UID has been given out here."""
+        folders.adopt(self._journal, self._folder, uidvalidity)
+        self.status()
+
+    def skip_to(self, uidnext: int) -> None:
+        """Give out no UID below this one."""
+        folders.skip_to(self._journal, self._folder, uidnext)
 
     def altmove(self, uids: Uids, *, reverse: bool = False) -> int:
         """Move messages to the alt root, or back, with all their copies. Return how many moved."""

@@ -131,6 +131,9 @@ class Log:
         with suppress(OSError):
             self._file.truncate(end)
 
+    def start_sync(self) -> None:
+        self._file.start_sync(self._synced)
+
     def sync(self) -> None:
         """Make all that has been read or appended durable."""
         if self._synced < self.end:

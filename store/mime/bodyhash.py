@@ -50,7 +50,7 @@ class _Canonical:
 
     def feed(self, chunk: bytes) -> Iterator[bytes]:
         data = self._held + chunk
-        if data.count(b"\n") != data.count(_CRLF):
+        if _has_bare_line_feed(data):
             data = data.replace(_CRLF, b"\n").replace(b"\n", _CRLF)
         if self._relaxed and (b" " in data or b"\t" in data):
             data = data.replace(b"\t", b" ")
@@ -78,6 +78,14 @@ class _Canonical:
             yield _CRLF * count
         self._empty = False
         yield content
+
+
+def _has_bare_line_feed(data: bytes) -> bool:
+    feeds, first = data.count(b"\n"), data.find(b"\n")
+    stride = data.find(b"\n", first + 1) - first
+    if first > 0 and stride > 1 and data[first::stride] == b"\n" * feeds:  # base64, most likely
+        return not data[first - 1 :: stride].startswith(b"\r" * feeds)
+    return feeds != data.count(_CRLF)
 
 
 def _without_line_breaks(data: bytes) -> bytes:

@@ -78,9 +78,14 @@ def _unfold(value: bytes) -> bytes:
     return value.replace(b"\r\n", b"").replace(b"\n", b"").strip()
 
 
-def _first(header: bytes, name: str) -> str:
+def first_value(header: bytes, name: str) -> bytes | None:
+    """The first field of that name, unfolded, and cut at a length that is never met in earnest."""
     found = _field(name).search(b"\n" + header)
-    return _unfold(found[1][:_MAX_FIELD]).decode("latin-1") if found else ""
+    return _unfold(found[1][:_MAX_FIELD]) if found else None
+
+
+def _first(header: bytes, name: str) -> str:
+    return (first_value(header, name) or b"").decode("latin-1")
 
 
 def _token(value: str) -> str | None:

@@ -13,7 +13,7 @@ KeyLookup: TypeAlias = Callable[[str], bytes | None]
 
 MAX_VERIFIED = 5  # RFC 6376 6.1 lets a verifier bound its work
 _MAX_LINES, _MAX_FIELD = 2000, 8 << 10  # dkimpy takes quadratic time in each
-_HEADER_END = re.compile(rb"\A\r?\n|\n\r?\n")
+_HEADER_END = re.compile(rb"\n\r?\n")
 
 
 class DkimResult(NamedTuple):
@@ -25,8 +25,8 @@ class DkimResult(NamedTuple):
 
 def header_of(start: bytes) -> bytes | None:
     """The header block with its blank line, if it ends within these bytes."""
-    found = _HEADER_END.search(start)
-    return start[: found.end()] if found else None
+    found = _HEADER_END.search(b"\n" + start)
+    return start[: found.end() - 1] if found else None
 
 
 def signature_tags(header: bytes) -> list[dict[bytes, bytes]]:

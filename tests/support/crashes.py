@@ -1,6 +1,6 @@
 """Cut the power after every file operation of a scenario, and verify what the real code recovers.
 
-Run it at length with: python -m tests.support.crashes STATES
+`make crash` runs it at length.
 """
 
 import logging
@@ -89,6 +89,8 @@ class Promise:
     """Messages whose last copy was expunged, and acknowledged to be."""
     backed_up: frozenset = frozenset()
     rebuilding: bool = False
+    salvaged: tuple = ()
+    """A further state after a rebuild: with the record under way, whose flags were not logged."""
 
 
 def contents(state):
@@ -166,6 +168,8 @@ class Trial:
             under_way = Promise([old, new], promise.seen, promise.gone - contents(new))
             under_way.backed_up = promise.backed_up & contents(old)
             under_way.rebuilding = operation[0] == "rebuild"
+            if operation[0] == "save":
+                under_way.salvaged = (old.after((*operation[:3], [])),)
             moments = self.record(under_way, lambda: act(operation))  # noqa: B023
             promise = Promise(
                 [new], dict(promise.seen), (promise.gone | contents(old)) - contents(new)
@@ -259,6 +263,7 @@ class Trial:
 
     def kill_then_rebuild(self, disk, promise):
         """The process dies, the account is rebuilt, and the power fails."""
+        promise = replace(promise, states=[*promise.states, *promise.salvaged])
         self.kill_then_read(disk, replace(promise, rebuilding=bool(contents(promise.states[0]))))
 
     def verify_quarantine(self):

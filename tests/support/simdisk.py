@@ -133,7 +133,7 @@ class Kernel:
     def __getattr__(self, name):
         if not name.isupper():
             raise AttributeError(f"the simulator has no {name}()")
-        return getattr(os if name.startswith("O_") else fcntl, name)
+        return getattr(os if name.startswith(("O_", "POSIX_")) else fcntl, name)
 
     def _file(self, call, fd):
         disk, inode, path, writable = self._open[fd]
@@ -197,6 +197,9 @@ class Kernel:
         disk, inode, _ = self._file("fchmod", fd)
         inode.mode = stat.S_IFMT(inode.mode) | mode
         disk.after_change()
+
+    def posix_fadvise(self, *_):
+        """Promises nothing."""
 
     def fdatasync(self, fd):
         try:

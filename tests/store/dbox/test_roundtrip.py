@@ -68,7 +68,7 @@ def test_a_fall_back_spares_the_blob_that_other_mail_has(open_store, root, monke
 
 
 def test_a_fall_back_holds_for_recipients_in_later_batches(open_store, root, monkeypatch):
-    monkeypatch.setattr("store.face.intake._LINKS_AT_ONCE", 1)
+    monkeypatch.setattr("store.face.batch._LINKS_AT_ONCE", 1)
     break_reassembly(monkeypatch)
     store, sent = open_store(), signed()
     with store.receive() as intake:

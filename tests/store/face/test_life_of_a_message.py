@@ -9,7 +9,7 @@ from store import Target
 from store.attachments import links
 from store.dbox.boxindex import BoxIndex
 from store.dbox.roots import Roots
-from store.face import intake as saving
+from store.face import batch
 from tests.support import disk, life, mail
 from tests.support.life import BOB, CAROL, once_before, read_all
 
@@ -158,7 +158,7 @@ def test_sweep_without_grace_spares_a_link_that_is_not_yet_committed(reopen, mon
             sweeps[0].result(0.1)
 
     once_before(monkeypatch, Roots, "wait_out_leases", listed.set)
-    once_before(monkeypatch, saving, "save", sweep_meanwhile)
+    once_before(monkeypatch, batch, "save", sweep_meanwhile)
     with ThreadPoolExecutor(1) as pool:
         inbox.save(MESSAGE)
     assert sweeps[0].result().references == 0

@@ -1,0 +1,37 @@
+"""Run the benchmarks beside Dovecot, as root, and exit 1 if a target is missed."""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import chart, disk, export, speed, stress
+from tests.support import dovecot
+
+PARTS = ("speed", "disk", "export", "stress")
+parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+parser.add_argument("--only", choices=PARTS, action="append", help="just these parts")
+parser.add_argument("--work", default="", help="just the speed rows whose names have this text")
+parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("--chart", type=Path, help="write the ratios here, as SVG")
+given = parser.parse_args()
+parts = given.only or PARTS
+if not dovecot.PROGRAM or os.geteuid():
+    sys.exit("the benchmark needs root, and dovecot-core, dovecot-lmtpd and dovecot-imapd")
+
+# Nothing is deleted until the end: a file system that frees blocks is slow for a while.
+with tempfile.TemporaryDirectory() as scratch:
+    os.chmod(scratch, 0o755)
+    print("Where a cell has two figures, ours comes first and Dovecot's second.")
+    speeds = speed.report(given.rounds, scratch, given.work) if "speed" in parts else {}
+    sizes = disk.report(scratch) if "disk" in parts else {}
+    if "export" in parts:
+        export.report(scratch)
+    missed = ["stress"] if "stress" in parts and not stress.report(scratch) else []
+missed += [name for name, (ratio, target) in speeds.items() if target and ratio < target]
+missed += [name for name, (ratio, target) in sizes.items() if ratio > target]
+if given.chart:
+    given.chart.write_text(chart.svg(speeds, sizes))
+if missed:
+    sys.exit("missed: " + "; ".join(missed))

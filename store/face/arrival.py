@@ -1,0 +1,73 @@
+"""A message that has arrived whole: check it once, and draft a record for each copy."""
+
+import logging
+import secrets
+import time
+
+from store import names
+from store.dbox import reader, roundtrip
+from store.dbox.flags import Flags
+from store.dbox.incoming import Incoming
+from store.dbox.record import Found, Record, metadata
+from store.dbox.roots import Roots
+from store.dbox.save import Draft
+from store.face.targets import Target
+from store.mime import signatures
+from store.mime.signatures import DkimResult
+
+logger = logging.getLogger("store")
+
+
+class Arrival:
+    def __init__(self, roots: Roots, incoming: Incoming) -> None:
+        self._roots = roots
+        self.incoming = incoming
+        self.checked = False
+        self._fell_back = False
+        self._dkim: tuple[DkimResult, ...] = ()
+
+    def check(self, links: list[str]) -> bool:
+        """The round-trip check. False means that the message is now to be stored whole."""
+        self.checked = True
+        options = self._roots.options
+        if options.dkim_check == "off" or not (links or options.dkim_check == "full"):
+            return True
+        if not (tags := signatures.signature_tags(self.incoming.header)):
+            return True
+        try:
+            back = self._read_back(tags, links)
+        except Exception as error:  # a bug in reassembly is just what this check is for
+            if not links:
+                raise
+            logger.warning("a signed message is stored whole: when split, %s", error)
+            self._fell_back = True
+            self.incoming.keep_whole()
+            back = self._read_back(tags, [])
+        if options.dkim_check == "full" and options.dkim_keys:
+            self._dkim = tuple(signatures.verify(*back, options.dkim_keys))
+        return not self._fell_back
+
+    def _read_back(self, tags: list[dict[bytes, bytes]], links: list[str]) -> roundtrip.ReadBack:
+        found = Found(self._record(links, Target("")), 0, self.incoming.body())
+        content = reader.assemble(self._roots, found, "the new record").content()
+        return roundtrip.check(self.incoming, tags, content)
+
+    def _record(self, links: list[str], target: Target) -> Record:
+        now = int(time.time())
+        return Record(
+            guid=secrets.token_bytes(16),
+            received=int(target.received.timestamp()) if target.received else now,
+            saved=now,
+            mailbox=names.mailbox_name(target.mailbox),
+            content_size=self.incoming.spool.size,
+            digest=self.incoming.digest,
+            prefix=target.prefix,
+            references=self.incoming.references(links) if links else (),
+            dkim=self._dkim,
+            fell_back=self._fell_back,
+        )
+
+    def draft(self, links: list[str], target: Target) -> Draft:
+        record, flags = self._record(links, target), Flags.parse(target.flags)
+        account, body = names.account_name(target.account), self.incoming.body()
+        return Draft(account, record, metadata(record), body, flags, target.uid, target.quota)
