@@ -16,6 +16,7 @@ class Recipient(NamedTuple):
     address: str
     account: str
     detail: str
+    quota: int = 0  # in bytes; 0 is unlimited
 
 
 def check_sender(address: str) -> str:

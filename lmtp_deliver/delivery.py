@@ -15,10 +15,12 @@ from typing import NamedTuple
 
 from lmtp_deliver import addresses, logs
 from lmtp_deliver.addresses import Recipient
-from lmtp_deliver.errors import TooLargeError, describe
+from lmtp_deliver.errors import TooLargeError, defer_over_quota, describe
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
 from lmtp_deliver.text import decode_bytes
+from lmtp_deliver.users import quota
+from lmtp_deliver.users.lookup import UsersFile
 from store import Intake, InvalidError, NotFoundError, Saved, Store, Target
 
 _MAX_LOGGED_ID = 250
@@ -42,6 +44,9 @@ class Agent:
         self._create = create
         self._store: Store | None = None
         self._opening = threading.Lock()
+        file = settings.users.file
+        self._users = UsersFile(file, settings.quota.default) if file else None
+        defer_over_quota(settings.quota.defer)
 
     @property
     def store(self) -> Store:
@@ -51,7 +56,22 @@ class Agent:
             return self._store
 
     def recipient(self, address: str) -> Recipient:
-        return addresses.readings(address, self.settings.lmtp)[-1]
+        if self._users:
+            return self._users.find(addresses.readings(address, self.settings.lmtp))
+        return self._anyone(address)
+
+    def recipient_at_once(self, address: str) -> Recipient | None:
+        """As recipient(), but None where that would block."""
+        if self._users:
+            return self._users.find_at_once(addresses.readings(address, self.settings.lmtp))
+        return self._anyone(address)
+
+    def _anyone(self, address: str) -> Recipient:
+        found, limit = addresses.readings(address, self.settings.lmtp), self.settings.quota.default
+        return found[-1]._replace(quota=limit) if limit else found[-1]
+
+    def require_room(self, recipient: Recipient, size: int) -> None:
+        quota.require_room(self.store, recipient.account, recipient.quota, size)
 
     def mailbox_for(self, recipient: Recipient) -> str:
         if recipient.detail and self.settings.lmtp.save_to_detail_mailbox:
@@ -145,7 +165,8 @@ class Delivery:
                 continue
             self._copies.append(numbers.setdefault(place, len(numbers)))
             if len(numbers) > len(targets):
-                targets.append(Target(*place, self._headers(recipient)))
+                headers = self._headers(recipient)
+                targets.append(Target(*place, headers, quota=recipient.quota or None))
         return targets
 
     def _conclude(self, saved: list[Saved | Exception]) -> list[Saved | Exception]:

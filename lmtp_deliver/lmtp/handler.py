@@ -34,9 +34,14 @@ class Handler:
             return logs.failure(error, sender=f"<{sender}>")
         return "250 2.1.0 OK"
 
-    async def rcpt(self, address: str) -> str:
+    async def rcpt(self, address: str, size: int = 0) -> str:
+        """`size` is MAIL's SIZE, or 0."""
         try:
-            self.recipients.append(self.agent.recipient(address))
+            if not (recipient := self.agent.recipient_at_once(address)):
+                recipient = await asyncio.to_thread(self.agent.recipient, address)
+            if recipient.quota:
+                await asyncio.to_thread(self.agent.require_room, recipient, size)
+            self.recipients.append(recipient)
         except Exception as error:
             return logs.failure(error, recipient=f"<{address}>")
         return "250 2.1.5 OK"

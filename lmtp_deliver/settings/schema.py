@@ -62,6 +62,17 @@ class Dkim:
 
 
 @dataclass(frozen=True)
+class Users:
+    file: MaybePath = None
+
+
+@dataclass(frozen=True)
+class Quota:
+    default: Annotated[int, optional(SIZE, 0)] = 0
+    defer: Switch = False
+
+
+@dataclass(frozen=True)
 class Lmtp:
     listen: Listeners = (Listener("127.0.0.1", 2424),)
     # Text, since TOML's 0o660 would arrive here as 432.
@@ -85,5 +96,7 @@ class Settings:
     storage: Storage = field(default_factory=Storage)
     attachments: Attachments = field(default_factory=Attachments)
     dkim: Dkim = field(default_factory=Dkim)
+    users: Users = field(default_factory=Users)
+    quota: Quota = field(default_factory=Quota)
     lmtp: Lmtp = field(default_factory=Lmtp)
     log: Log = field(default_factory=Log)

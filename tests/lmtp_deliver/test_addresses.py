@@ -19,7 +19,7 @@ from lmtp_deliver.settings.schema import Lmtp
 )
 def test_exact_name_is_tried_before_the_detail_is_cut(address, delimiters, expected):
     found = readings(address, Lmtp(hostname="mx.example.org", recipient_delimiter=delimiters))
-    assert found == [(address, *each) for each in expected]
+    assert [each[:3] for each in found] == [(address, *each) for each in expected]
 
 
 @pytest.mark.parametrize(
