@@ -19,6 +19,7 @@ from lmtp_deliver.cli import (
     stats,
     transfer,
     upkeep,
+    users,
 )
 from lmtp_deliver.cli.common import Context, complain
 
@@ -58,6 +59,7 @@ for module in (
     recovery,
     stats,
     transfer,
+    users,
 ):
     for command in module.COMMANDS:
         cli.add_command(command)
