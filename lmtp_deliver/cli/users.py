@@ -99,6 +99,8 @@ def list_(context: Context, as_json: bool) -> int:
     """
     path, store, status = _file(context), _store(context, read_only=True), 0
     quotas = {each.account: each.quota for each in reversed([*passwd.parse(read_text(path), path)])}
+    if not quotas:
+        complain(f"{path} has no users, so all mail is deferred; add one")
     for account, own in sorted(quotas.items()):
         limit = (context.settings.quota.default if own is None else own) or None
         try:

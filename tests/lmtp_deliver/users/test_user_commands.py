@@ -154,6 +154,11 @@ def test_removal_releases_the_users_attachments_and_no_others(cli, open_store, u
     assert stored(cli.root, CAROL) == [shared]
 
 
+def test_list_warns_of_a_file_without_users(cli, write):
+    write("")
+    assert "all mail is deferred" in cli.fails("user", "list", status=0)
+
+
 def test_missing_volume_is_not_taken_for_deleted_mail(cli, users, write):
     write(BOB)
     cli.but({"storage.create": False}).fails("user", "remove", BOB, "--delete-mail")
