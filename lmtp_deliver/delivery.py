@@ -120,8 +120,17 @@ class Delivery:
                 self._intake = self._intake or self._agent.store.receive()
                 self._intake.write(data)
         except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        """What is too large stays so, whatever else happens."""
+        if not isinstance(self._failure, TooLargeError):
             self._failure = error
-            self.close()
+        self.close()
+
+    @property
+    def has_failed(self) -> bool:
+        return self._failure is not None
 
     def is_quick(self, last_size: int) -> bool:
         """Whether it would hold up others little, if they were finished together."""

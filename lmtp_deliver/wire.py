@@ -1,10 +1,12 @@
 """One client's byte streams: lines and blocks in, batched replies out, under an idle timer."""
 
 import asyncio
+import ssl
 from collections.abc import Awaitable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 BLOCK = 256 << 10
+_HANDSHAKE_SECONDS = 20
 T = TypeVar("T")
 
 
@@ -39,6 +41,16 @@ class Wire:
             self._writer.write(b"".join(output))
             if self._writer.transport.get_write_buffer_size():
                 await self._wait(self._writer.drain())
+
+    async def start_tls(self, context: ssl.SSLContext) -> None:
+        """Whatever came in the clear after the command is dropped, lest it pass for encrypted."""
+        await self.flush()
+        self.unread(b"")
+        reader: Any = self._reader  # asyncio offers no way to do this
+        reader._buffer.clear()
+        reader._maybe_resume_transport()
+        await self._writer.start_tls(context, ssl_handshake_timeout=_HANDSHAKE_SECONDS)
+        reader._transport = self._writer.transport
 
     def end_by(self, deadline: float) -> None:
         """From this time on the loop's clock, any wait for the client times out."""

@@ -34,6 +34,8 @@ class File:
         self.path = path
         self.writable = bool(flags & os.O_RDWR)
         self._fd = os.open(path, flags, _PRIVATE)
+        if flags & os.O_CREAT and (owner := _other_owner(dirname(path))):
+            os.fchown(self._fd, *owner)
 
     @classmethod
     def create(cls, path: str) -> Self:
@@ -41,7 +43,7 @@ class File:
 
     @classmethod
     def open_or_create(cls, path: str) -> Self:
-        return cls(path, os.O_RDWR | os.O_CREAT)
+        return cls(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW)
 
     @classmethod
     def temporary(cls, directory: str) -> Self:
@@ -151,9 +153,26 @@ class File:
     __del__ = close
 
 
+def _other_owner(directory: str) -> tuple[int, int] | None:
+    """What root makes in another user's store must be that user's, or the server cannot use it."""
+    if os.geteuid() or not (status := os.stat(directory)).st_uid:
+        return None
+    return status.st_uid, status.st_gid
+
+
+def _make_directory(path: str, *, inherit: bool = True) -> None:
+    with suppress(FileExistsError):
+        os.mkdir(path, 0o700)
+        if inherit and (owner := _other_owner(dirname(path))):
+            os.chown(path, *owner, follow_symlinks=False)
+
+
 def lock(path: str, timeout: float, *, shared: bool = False) -> File:
     """Lock a file that is never renamed or deleted. Closing the result unlocks it."""
-    file = File(path, os.O_RDONLY | os.O_CREAT)
+    try:
+        file = File(path)
+    except FileNotFoundError:
+        file = File.open_or_create(path)
     try:
         file.lock(timeout, shared=shared)
     except BaseException:
@@ -281,27 +300,25 @@ def sync_directory(path: str) -> None:
         os.close(fd)
 
 
-def make_directories(root: str, relative: str) -> None:
+def make_directories(root: str, relative: str, *, inherit: bool = True) -> None:
     """Create a path below an existing root, durably, even where someone else began it."""
     for name in relative.split("/"):
-        with suppress(FileExistsError):
-            os.mkdir(f"{root}/{name}", 0o700)
+        _make_directory(f"{root}/{name}", inherit=inherit)
         sync_directory(root)
         root = f"{root}/{name}"
 
 
 def make_scratch_directory(path: str) -> None:
     """For files that need not outlive a crash."""
-    with suppress(FileExistsError):
-        os.mkdir(path, 0o700)
+    _make_directory(path)
 
 
-def make_root(path: str) -> None:
+def make_root(path: str, *, inherit: bool = False) -> None:
     """Create an absolute path, durably, even where someone else began it."""
     if (parent := dirname(path)) != path:
-        make_root(parent)
+        make_root(parent, inherit=inherit)
         try:
-            make_directories(parent, basename(path))
+            make_directories(parent, basename(path), inherit=inherit)
         except OSError as error:  # a directory that is there already need not be ours to sync
             if error.errno not in (errno.EACCES, errno.EROFS, errno.EINVAL) or not exists(path):
                 raise

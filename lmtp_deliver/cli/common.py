@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 import click
 
-from lmtp_deliver import logs, settings
+from lmtp_deliver import logs
+from lmtp_deliver.settings import Settings, load
 from lmtp_deliver.storage import open_store
 from lmtp_deliver.text import printable
 from store import Account, ConflictError, Mailbox, Store
@@ -26,10 +27,12 @@ class Context(ExitStack):
         self.file = file
         self.overrides = overrides
 
+    def read_settings(self) -> Settings:
+        return load(self.file, os.environ, self.overrides)
+
     @cached_property
-    def settings(self) -> settings.Settings:
-        loaded = settings.load(self.file, os.environ, self.overrides)
-        logs.configure(loaded.log.level)
+    def settings(self) -> Settings:
+        logs.configure((loaded := self.read_settings()).log)
         return loaded
 
     def store(self, *, create: bool = False, read_only: bool = False) -> Store:

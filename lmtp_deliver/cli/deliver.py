@@ -43,7 +43,7 @@ def deliver(context: Context, user: str, file: str, sender: str) -> int:
 
 def _deliver(context: Context, user: str, source: IO[bytes], sender: str) -> None:
     settings = context.settings
-    logs.configure(settings.log.level, only="delivered")  # a failure has its own line
+    logs.configure(settings.log, only="delivered")  # a failure has its own line
     if sender.startswith("<") and sender.endswith(">"):
         sender = sender[1:-1]
     with closing(Agent(settings, create=settings.storage.create)) as agent:

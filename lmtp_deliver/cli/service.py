@@ -43,7 +43,7 @@ def init(context: Context, lost: str | None) -> None:
 def serve(context: Context) -> None:
     """Take mail over LMTP, in the foreground.
 
-    SIGTERM finishes the commits in flight and exits 0.
+    SIGHUP reads the settings again. SIGTERM finishes the commits in flight and exits 0.
 
     \b
     Example:
@@ -51,7 +51,7 @@ def serve(context: Context) -> None:
     """
     from lmtp_deliver.server.supervisor import Supervisor
 
-    Supervisor(context.settings).run()
+    Supervisor(context.settings, context.read_settings).run()
 
 
 @click.command()

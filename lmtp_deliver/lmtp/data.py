@@ -14,8 +14,11 @@ class DataReader:
 
     def feed(self, chunk: bytes) -> bytes:
         """Return more of the message. Not to be called once `rest` is set."""
-        data = self._carried + chunk
         # One byte is found ten times faster than three, and base64 has no dot.
+        if len(self._carried) == 2 <= len(chunk) and b"." not in chunk:
+            self._carried = chunk[-2:]
+            return chunk
+        data = self._carried + chunk
         first = data.find(b".")
         if first < 0 or (first := data.find(b"\r\n.", max(first - 2, 0))) < 0:
             self._carried = data[-2:]

@@ -1,35 +1,32 @@
 """One connection's mail transactions. All hashing and disk work is handed to threads."""
 
-import asyncio
-from collections.abc import AsyncIterator
-
 from lmtp_deliver import errors, logs
 from lmtp_deliver.addresses import Recipient, check_sender
-from lmtp_deliver.committer import Committer
-from lmtp_deliver.delivery import Agent, Delivery, Origin
-from store import Saved
-
-_HAND_OVER = 512 << 10  # smaller mail reaches a thread in one step
+from lmtp_deliver.delivery import Delivery, Origin
+from lmtp_deliver.lmtp.receipt import Receipt, Shared
 
 
 class Handler:
-    def __init__(self, agent: Agent, committer: Committer) -> None:
-        self._committer = committer
-        self.agent = agent
+    def __init__(self, shared: Shared) -> None:
+        self.shared = shared
+        self.agent = shared.agent
+        self.receipt: Receipt | None = None
         self.client = ""
         self.origin: Origin | None = None
         self.recipients: list[Recipient] = []
 
     def reset(self) -> None:
-        self.origin, self.recipients = None, []
+        if self.receipt:
+            self.receipt.abandon()
+        self.origin, self.recipients, self.receipt = None, [], None
 
     def greet(self, client: str) -> None:
         self.client = client
         self.reset()
 
-    def mail(self, sender: str, *, utf8: bool) -> str:
+    def mail(self, sender: str, protocol: str) -> str:
         try:
-            self.origin = Origin(check_sender(sender), self.client, "UTF8LMTP" if utf8 else "LMTP")
+            self.origin = Origin(check_sender(sender), self.client, protocol)
         except errors.AgentError as error:
             return logs.failure(error, sender=f"<{sender}>")
         return "250 2.1.0 OK"
@@ -46,31 +43,14 @@ class Handler:
             return logs.failure(error, recipient=f"<{address}>")
         return "250 2.1.5 OK"
 
-    async def data(self, blocks: AsyncIterator[bytes]) -> list[str]:
-        """RFC 2033 4.2: a reply for each accepted RCPT, even for one that repeats another."""
+    def begin(self) -> Receipt:
+        """The message of this transaction. Its recipients are settled from here on."""
         assert self.origin
-        run = asyncio.get_running_loop().run_in_executor
-        recipients = self.recipients
-        delivery = Delivery(self.agent, self.origin, recipients)
+        if not self.receipt:
+            self.receipt = Receipt(self.shared, Delivery(self.agent, self.origin, self.recipients))
+        return self.receipt
+
+    async def finish(self) -> list[str]:
+        receipt, self.receipt = self.begin(), None
         self.reset()
-        held: list[bytes] = []
-        size = 0
-        try:
-            async for block in blocks:
-                held.append(block)
-                if (size := size + len(block)) >= _HAND_OVER:
-                    # Nothing is read meanwhile, so TCP holds back a client that outruns the disk.
-                    await run(None, delivery.write, b"".join(held))
-                    held, size = [], 0
-        except BaseException:
-            await run(None, delivery.close)
-            raise
-        if delivery.is_quick(size):
-            return list(map(_reply, await self._committer.finish(delivery, b"".join(held))))
-        return list(map(_reply, await run(None, delivery.finish, b"".join(held))))
-
-
-def _reply(result: Saved | Exception) -> str:
-    if isinstance(result, Saved):
-        return f"250 2.0.0 Saved as {result.guid}"
-    return errors.outcome(result).reply
+        return await receipt.finish()

@@ -1,11 +1,14 @@
 """aiosmtpd's LMTP class, with what it gets wrong for a delivery agent replaced.
 
-It gains a reply for each recipient, PIPELINING, ENHANCEDSTATUSCODES, DATA in blocks with lines
-of any length, and addresses as they were sent. Neither a timer nor a disconnect ends a commit.
+It gains a reply for each recipient, PIPELINING, ENHANCEDSTATUSCODES, CHUNKING, DATA in blocks with
+lines of any length, and addresses as sent. Neither a timer nor a disconnect ends a commit.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+import logging
+import re
+import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from typing import AnyStr
 
@@ -21,27 +24,31 @@ from lmtp_deliver.wire import BLOCK, Wire
 MAX_COMMAND = 4096  # RFC 5321's 512, and ample room for the parameters of extensions
 MAX_RECIPIENTS = 1000
 _MAX_MISTAKES = 20
+_CHUNK = re.compile("([0-9]{1,20})( +LAST)?", re.IGNORECASE | re.ASCII)
 _UNKNOWN = "500 5.5.1 Unknown command"
 
 
 class Connection(LMTP):
     line_length_limit = BLOCK  # to aiosmtpd, the size of the stream's buffer
 
-    def __init__(self, handler: Handler, on_close: Callable[["Connection"], None]) -> None:
+    def __init__(
+        self, handler: Handler, tls: ssl.SSLContext | None, on_close: Callable[["Connection"], None]
+    ) -> None:
         self._handler = handler
         self._on_close = on_close
         self._settings = handler.agent.settings.lmtp
         self._wire: Wire | None = None
         self._stop_by: float | None = None
-        self._receiving = False
+        self._tls = tls
+        self._secure = False
         self._done = False
         loop = asyncio.get_running_loop()
         super().__init__(handler, hostname=self._settings.hostname, loop=loop)
 
     def __dir__(self) -> list[str]:
         """aiosmtpd looks through this twice for each connection, to find the commands."""
-        commands = ("LHLO", "MAIL", "RCPT", "DATA", "RSET", "NOOP", "VRFY", "HELP", "QUIT")
-        return [f"smtp_{command}" for command in commands]
+        commands = ("LHLO", "MAIL", "RCPT", "DATA", "BDAT", "RSET", "NOOP", "VRFY", "HELP", "QUIT")
+        return [f"smtp_{command}" for command in (*commands, *["STARTTLS"] * bool(self._tls))]
 
     @property
     def wire(self) -> Wire:
@@ -53,14 +60,14 @@ class Connection(LMTP):
 
     def eof_received(self) -> bool:
         self._reader.feed_eof()
-        return True  # what was sent before it is still answered
+        return not self._secure  # what was sent before it is still answered, where TLS lets us
 
     def connection_lost(self, error: Exception | None) -> None:
         asyncio.StreamReaderProtocol.connection_lost(self, None)
 
     def stop(self, grace: float) -> None:
         """End with 421: at once if idle, and otherwise after the message that is under way."""
-        self._stop_by = self.loop.time() + (grace if self._receiving else 0)
+        self._stop_by = self.loop.time() + (grace if self._handler.receipt else 0)
         if self._wire:
             self._wire.end_by(self._stop_by)
 
@@ -80,6 +87,7 @@ class Connection(LMTP):
                 await self._converse()
                 await self.wire.flush()
         finally:
+            self._handler.reset()
             self.wire.close()
             self._writer.close()
             self._on_close(self)
@@ -87,7 +95,7 @@ class Connection(LMTP):
     async def _converse(self) -> None:
         mistakes = 0
         try:
-            while not self._done and self._stop_by is None and mistakes < _MAX_MISTAKES:
+            while not self._done and not self._must_stop() and mistakes < _MAX_MISTAKES:
                 understood = await self._command(await self.wire.line(MAX_COMMAND))
                 mistakes = 0 if understood else mistakes + 1
         except TimeoutError:
@@ -101,6 +109,9 @@ class Connection(LMTP):
         if not self._done:
             reason = "4.7.0 Too many errors" if self._stop_by is None else "4.3.2 Shutting down"
             await self.push(f"421 {reason}")
+
+    def _must_stop(self) -> bool:
+        return self._stop_by is not None and not self._handler.receipt
 
     async def _command(self, line: bytes | None) -> bool:
         if line is None:
@@ -121,6 +132,7 @@ class Connection(LMTP):
         self._handler.greet(envelope.client_name(arg, self.session.peer))
         size = f"SIZE {self._settings.max_message_size}"
         lines = [self.hostname, "PIPELINING", "ENHANCEDSTATUSCODES", "8BITMIME", "SMTPUTF8"]
+        lines += ["CHUNKING", "STARTTLS"] if self._tls and not self._secure else ["CHUNKING"]
         self.wire.send(("".join(f"250-{line}\r\n" for line in lines) + f"250 {size}\r\n").encode())
 
     @syntax("MAIL FROM:<address> [parameters]")
@@ -130,6 +142,8 @@ class Connection(LMTP):
     def _mail(self, path: envelope.Path | None) -> str:
         if not self._handler.client:
             return "503 5.5.1 Send LHLO first"
+        if self._lacks_tls():  # not 530 (RFC 3207 4): an MTA that is set up wrongly would bounce
+            return "451 4.7.0 Send STARTTLS first"
         if self._handler.origin:
             return "503 5.5.1 MAIL has been given already"
         if not path:
@@ -141,12 +155,32 @@ class Connection(LMTP):
             return "501 5.5.4 SIZE must be a number"
         if int(size) > self._settings.max_message_size > 0:
             return errors.outcome(errors.TooLargeError()).reply
-        return self._handler.mail(path.address, utf8="SMTPUTF8" in path.parameters)
+        protocol = "UTF8" * ("SMTPUTF8" in path.parameters) + "LMTP" + "S" * self._secure
+        return self._handler.mail(path.address, protocol)
+
+    def _lacks_tls(self) -> bool:
+        wanted = self._settings.require_tls or self._settings.client_ca
+        return bool(wanted and not self._secure and self.session and self.session.peer)
+
+    @syntax("STARTTLS")
+    async def smtp_STARTTLS(self, arg: str) -> None:
+        if arg or self._secure or not self._tls:
+            return await self.push("501 5.5.4 Syntax: STARTTLS" if arg else "503 5.5.1 TLS is on")
+        await self.push("220 2.0.0 Ready for TLS")
+        self._handler.greet("")  # RFC 3207 4.2: all that was said is forgotten
+        self._secure = True
+        try:
+            await self.wire.start_tls(self._tls)
+        except OSError as error:
+            logs.event("no TLS", logging.WARNING, cause=str(error) or type(error).__name__)
+            raise EOFError from error
 
     @syntax("RCPT TO:<address> [parameters]")
     async def smtp_RCPT(self, arg: str | None) -> None:
         if not self._handler.origin:
             await self.push("503 5.5.1 Send MAIL first")
+        elif self._handler.receipt:
+            await self.push("503 5.5.1 The message has begun")
         elif not (path := envelope.parse_path("TO", arg)):
             await self.push("501 5.1.3 Syntax: RCPT TO:<address>")
         elif path.unknown:
@@ -154,7 +188,9 @@ class Connection(LMTP):
         elif len(self._handler.recipients) >= MAX_RECIPIENTS:
             await self.push("452 4.5.3 Too many recipients")
         else:
-            await self.push(await self._handler.rcpt(path.address))
+            if not (reply := await self._handler.rcpt(path.address)).startswith("2"):
+                self._handler.shared.counters.count_replies("recipient", [reply])
+            await self.push(reply)
 
     @syntax("DATA")
     async def smtp_DATA(self, arg: str) -> None:
@@ -162,21 +198,37 @@ class Connection(LMTP):
             return await self.push("503 5.5.1 No valid recipients")  # RFC 2033 4.2
         if arg:
             return await self.push("501 5.5.4 Syntax: DATA")
+        if self._handler.receipt:
+            return await self.push("503 5.5.1 The message has begun with BDAT")  # RFC 3030 2
         await self.push("354 End with <CR><LF>.<CR><LF>")
-        self._receiving = True
-        try:
-            for reply in await self._handler.data(self._blocks()):
-                await self.push(reply)
-        finally:
-            self._receiving = False
+        receipt, reader = self._handler.begin(), DataReader()
+        await self.wire.flush()
+        while reader.rest is None:
+            await receipt.add(reader.feed(await self.wire.block()))
+        self.wire.unread(reader.rest)
+        await self._finish()
+
+    async def _finish(self) -> None:
+        for reply in await self._handler.finish():
+            await self.push(reply)
         await self.wire.flush()
 
-    async def _blocks(self) -> AsyncIterator[bytes]:
-        await self.wire.flush()
-        reader = DataReader()
-        while reader.rest is None:
-            yield reader.feed(await self.wire.block())
-        self.wire.unread(reader.rest)
+    @syntax("BDAT size [LAST]")
+    async def smtp_BDAT(self, arg: str | None) -> None:
+        if not (found := _CHUNK.fullmatch(arg or "")):
+            self._done = True  # nobody knows where the chunk ends, and it must not be obeyed
+            return await self.push("501 5.5.4 Syntax: BDAT size [LAST]")
+        receipt = self._handler.begin() if self._handler.recipients else None
+        left = int(found[1])
+        while left:  # RFC 3030 2: even a chunk that is refused is read
+            block = await self.wire.block()
+            self.wire.unread(block[left:])
+            left -= len(block := block[:left])
+            if receipt:
+                await receipt.add(block)
+        if receipt and found[2]:
+            return await self._finish()
+        await self.push("250 2.0.0 Chunk taken" if receipt else "503 5.5.1 No valid recipients")
 
     @syntax("VRFY <address>")
     async def smtp_VRFY(self, arg: str) -> None:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from lmtp_deliver.errors import AgentError
+from lmtp_deliver.server.system import group_id
+from lmtp_deliver.settings.schema import Lmtp
 from lmtp_deliver.settings.values import Listener
 
 _BACKLOG = 1024
@@ -15,8 +17,9 @@ _MAX_PATH = 107
 
 
 @contextmanager
-def listening(listener: Listener, mode: int) -> Iterator[socket.socket]:
-    """`mode` is for a Unix socket."""
+def listening(listener: Listener, settings: Lmtp) -> Iterator[socket.socket]:
+    mode, name = int(settings.socket_mode, 8), settings.socket_group
+    group = group_id(name, "lmtp.socket_group") if name else -1
     try:
         bound = _bind_unix(listener.host, mode) if listener.port is None else _bind_tcp(listener)
     except OSError as error:
@@ -27,6 +30,8 @@ def listening(listener: Listener, mode: int) -> Iterator[socket.socket]:
     with bound:
         bound.setblocking(False)
         try:
+            if listener.port is None and name:
+                os.chown(listener.host, -1, group, follow_symlinks=False)
             yield bound
         finally:
             if listener.port is None:

@@ -1,90 +1,66 @@
 """Accept connections, and pass each to the worker that has the fewest. Restart dead workers.
 
 The kernel would share long-lived connections unevenly. This process has no threads and no open
-store, so that it can fork at any time.
+store, so that it can fork at any time. A reload starts new workers and retires the old ones.
 """
 
+import importlib
+import ipaddress
 import logging
-import mmap
-import os
-import resource
 import selectors
 import signal
 import socket
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 
-from lmtp_deliver import logs
+from lmtp_deliver import errors, logs
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.server import listeners, worker
+from lmtp_deliver.metrics import SLOTS, Counters, Table
+from lmtp_deliver.server import listeners, system, tls, worker
+from lmtp_deliver.server.children import Child, Worker
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
 
 _RESTART_PAUSE = 1.0
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_MONITORS_AT_ONCE = 8
+_PRELOADED = ("dkim.util",)  # or each worker's first signed message would wait for it
+_STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT}
 
 
-class _Worker:
-    """A worker stops when its channel closes, so none outlives the supervisor."""
-
-    def __init__(self, settings: Settings, inherited: list[socket.socket]) -> None:
-        self.channel, theirs = socket.socketpair()
-        self.started = time.monotonic()
-        self._passed = 0
-        self._closed = memoryview(mmap.mmap(-1, 8)).cast("Q")
-        self.pid = os.fork()
-        if not self.pid:
-            status = 1
-            try:
-                signal.set_wakeup_fd(-1)
-                for each in (*inherited, self.channel):
-                    each.close()
-                worker.run(settings, theirs, self._closed)
-                status = 0
-            except BaseException as error:
-                logs.bug(error)
-            finally:
-                os._exit(status)
-        theirs.close()
-        self.channel.settimeout(5)
-
-    @property
-    def load(self) -> int:
-        return self._passed - self._closed[0]
-
-    def take(self, client: socket.socket) -> bool:
-        try:
-            socket.send_fds(self.channel, [b"."], [client.fileno()])
-        except OSError:
-            return False
-        self._passed += 1
-        return True
-
-    def join(self) -> int:
-        self.channel.close()
-        return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+def _fixed(settings: Settings) -> object:
+    """What only a restart changes."""
+    lmtp = settings.lmtp
+    return lmtp.listen, lmtp.socket_mode, lmtp.socket_group, settings.metrics, settings.service
 
 
 class Supervisor:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, reread: Callable[[], Settings]) -> None:
         self._settings = settings
-        self._selector = selectors.PollSelector()  # has no descriptor for workers to inherit
-        self._sockets: list[socket.socket] = []
-        self._workers: list[_Worker] = []
+        self._reread = reread
+        self._at_start = _fixed(settings)
+        self._tls = tls.context_for(settings)
+        self._table = Table()
+        self._selector = selectors.PollSelector()  # has no descriptor for children to inherit
+        self._workers: list[Worker] = []
+        self._monitors: list[Child] = []
+        self._own: list[socket.socket] = []
         self._not_before = 0.0
         self._stopping = False
 
     def run(self) -> None:
         if not self._settings.lmtp.listen:
             raise SettingsError("lmtp.listen is empty; give it an address such as 127.0.0.1:2424")
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+        system.raise_descriptor_limit()
+        for module in _PRELOADED:
+            importlib.import_module(module)
         try:
             with ExitStack() as stack:
                 self._start(stack)
                 while not self._stopping:
                     self._turn()
+                system.notify("STOPPING=1")
         finally:
             for each in self._workers:
                 each.channel.close()
@@ -97,23 +73,32 @@ class Supervisor:
         wake.setblocking(False)
         signal.set_wakeup_fd(wake.fileno())
         stack.callback(signal.set_wakeup_fd, -1)
-        for number in _STOP_SIGNALS:
+        for number in (*_STOP_SIGNALS, signal.SIGHUP):
             signal.signal(number, lambda *_: None)
-        self._selector.register(woken, selectors.EVENT_READ, lambda: self._on_signal(woken))
-        addresses, mode = self._settings.lmtp.listen, int(self._settings.lmtp.socket_mode, 8)
-        bound = [stack.enter_context(listeners.listening(each, mode)) for each in addresses]
-        self._sockets = [wake, woken, *bound]
-        with open_store(self._settings, create=self._settings.storage.create) as store:
-            store.verify()
+        self._watch(woken, self._on_signal)
+        lmtp, metrics = (
+            [stack.enter_context(listeners.listening(each, self._settings.lmtp)) for each in own]
+            for own in (self._settings.lmtp.listen, self._settings.metrics.listen)
+        )
+        self._own = [wake, woken, *lmtp, *metrics]
+        system.drop_root(self._settings.service)
+        root = _verified_root(self._settings)
         self._fill()
-        for each in bound:
-            self._selector.register(each, selectors.EVENT_READ, lambda s=each: self._accept(s))
-            logs.event("listening", address=listeners.name_of(each), root=store.roots["data"])
+        for each in metrics:
+            self._watch(each, self._accept_monitor)
+            logs.event("monitoring", address=listeners.name_of(each))
+        for each in lmtp:
+            self._watch(each, self._accept)
+            logs.event("listening", address=listeners.name_of(each), root=root)
+        system.notify("READY=1")
+
+    def _watch(self, source: socket.socket, action: Callable[[socket.socket], None]) -> None:
+        self._selector.register(source, selectors.EVENT_READ, action)
 
     def _turn(self) -> None:
-        short = len(self._workers) < self._settings.lmtp.workers
+        short = len(self._active()) < self._settings.lmtp.workers
         for key, _ in self._selector.select(_RESTART_PAUSE if short else None):
-            key.data()
+            key.data(key.fileobj)
         if not self._stopping and time.monotonic() >= self._not_before:
             try:
                 self._fill()
@@ -121,27 +106,94 @@ class Supervisor:
                 logs.event("cannot start a worker", logging.ERROR, cause=error.strerror)
                 self._not_before = time.monotonic() + _RESTART_PAUSE
 
-    def _fill(self) -> None:
-        while len(self._workers) < self._settings.lmtp.workers:
-            new = _Worker(self._settings, [*self._sockets, *(w.channel for w in self._workers)])
-            self._workers.append(new)
-            self._selector.register(new.channel, selectors.EVENT_READ, lambda w=new: self._bury(w))
+    def _active(self) -> list[Worker]:
+        return [each for each in self._workers if not each.retired]
 
-    def _bury(self, dead: _Worker) -> None:
-        self._selector.unregister(dead.channel)
+    def _inherited(self) -> list[socket.socket]:
+        return [*self._own, *(each.channel for each in (*self._workers, *self._monitors))]
+
+    def _fill(self) -> None:
+        while len(self._active()) < self._settings.lmtp.workers and len(self._workers) < SLOTS:
+            slot = min(set(range(SLOTS)) - {each.counters.slot for each in self._workers})
+            counters = Counters(self._table, slot)
+            run = partial(worker.run, self._settings, self._tls, counters)
+            self._workers.append(new := Worker(run, self._inherited(), counters))
+            self._watch(new.channel, partial(self._bury, new))
+
+    def _bury(self, dead: Child, channel: socket.socket) -> None:
+        self._selector.unregister(channel)
+        status = dead.join()
+        if not isinstance(dead, Worker):
+            return self._monitors.remove(dead)
         self._workers.remove(dead)
-        self._not_before = dead.started + _RESTART_PAUSE
-        if status := dead.join():
+        if not dead.retired:
+            self._not_before = dead.started + _RESTART_PAUSE
+        if status:
             logs.event("worker died", logging.ERROR, pid=dead.pid, status=status)
 
     def _on_signal(self, woken: socket.socket) -> None:
-        self._stopping |= any(number in _STOP_SIGNALS for number in woken.recv(64))
+        numbers = set(woken.recv(64))
+        self._stopping |= bool(numbers & _STOP_SIGNALS)
+        if signal.SIGHUP in numbers and not self._stopping:
+            system.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            try:
+                self._reload(self._reread())
+            except Exception as error:
+                logs.event("not reloaded", logging.ERROR, cause=errors.describe(error))
+            system.notify("READY=1")
+
+    def _reload(self, settings: Settings) -> None:
+        _verified_root(settings)
+        try:
+            self._tls = tls.context_for(settings)
+        except PermissionError as error:  # the key was read as root
+            old = self._settings
+            if (settings.tls, settings.lmtp.client_ca) != (old.tls, old.lmtp.client_ca):
+                raise
+            logs.event("needs a restart", logging.WARNING, cause=errors.describe(error))
+        if _fixed(settings) != self._at_start:
+            logs.event("needs a restart", logging.WARNING, cause="a socket or the user has changed")
+        self._settings = settings
+        logs.configure(settings.log)
+        for each in self._active():
+            each.retire()
+        self._fill()
+        logs.event("reloaded")
 
     def _accept(self, bound: socket.socket) -> None:
-        try:
-            client, _ = bound.accept()
-        except OSError:
-            return
-        with client, suppress(OSError):
-            if not any(each.take(client) for each in sorted(self._workers, key=lambda w: w.load)):
-                client.send(b"421 4.3.2 Not ready, try again later\r\n", socket.MSG_DONTWAIT)
+        with suppress(OSError):
+            client, peer = bound.accept()
+            with client:
+                if refusal := self._pass_on(client, peer):
+                    name = peer[0] if isinstance(peer, tuple) else None
+                    logs.event("turned away", logging.WARNING, client=name, reply=refusal)
+                    client.send(f"{refusal}\r\n".encode(), socket.MSG_DONTWAIT)
+
+    def _pass_on(self, client: socket.socket, peer: object) -> str | None:
+        lmtp = self._settings.lmtp
+        if isinstance(peer, tuple):
+            address = ipaddress.ip_address(peer[0].partition("%")[0])
+            if not any(address in network for network in lmtp.allow):
+                return "421 4.7.1 Not in lmtp.allow"  # a 5xx would bounce mail for our mistake
+        if sum(each.load for each in self._workers) >= lmtp.max_connections:
+            return "421 4.3.2 Too many connections"
+        if not any(each.take(client) for each in sorted(self._active(), key=lambda w: w.load)):
+            return "421 4.3.2 Not ready, try again later"
+        return None
+
+    def _accept_monitor(self, bound: socket.socket) -> None:
+        from lmtp_deliver.server import monitor  # slow to import
+
+        load = sum(each.load for each in self._workers)
+        report = monitor.Report(self._settings, self._table, len(self._active()), load)
+        with suppress(OSError), bound.accept()[0] as client:
+            if len(self._monitors) < _MONITORS_AT_ONCE:
+                new = Child(lambda _: monitor.answer(client, report), self._inherited())
+                self._monitors.append(new)
+                self._watch(new.channel, partial(self._bury, new))
+
+
+def _verified_root(settings: Settings) -> str:
+    with open_store(settings, create=settings.storage.create) as store:
+        store.verify()
+        return store.roots["data"]

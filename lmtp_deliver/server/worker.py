@@ -5,6 +5,7 @@ import ctypes
 import gc
 import signal
 import socket
+import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import uvloop
@@ -13,16 +14,21 @@ from lmtp_deliver.committer import Committer
 from lmtp_deliver.delivery import Agent
 from lmtp_deliver.lmtp.handler import Handler
 from lmtp_deliver.lmtp.protocol import Connection
+from lmtp_deliver.lmtp.receipt import Shared
+from lmtp_deliver.metrics import Counters
+from lmtp_deliver.server.children import RETIRE
 from lmtp_deliver.settings import Settings
 
 _THREADS = 32  # started only as needed; most of their time is spent waiting for the disk
 
 
-def run(settings: Settings, channel: socket.socket, closed: "memoryview[int]") -> None:
-    """Serve the connections that arrive on the channel, and count in `closed` those that end."""
+def run(
+    settings: Settings, tls: ssl.SSLContext | None, counters: Counters, channel: socket.socket
+) -> None:
+    """Serve the connections that arrive on the channel."""
     _keep_freed_memory()
     gc.freeze()  # the collector need not go through all that was imported
-    uvloop.run(_Worker(settings, channel, closed).serve())
+    uvloop.run(_Worker(Shared(Agent(settings), Committer(), counters), tls, channel).serve())
 
 
 def _keep_freed_memory() -> None:
@@ -38,11 +44,12 @@ def _keep_freed_memory() -> None:
 
 
 class _Worker:
-    def __init__(self, settings: Settings, channel: socket.socket, closed: "memoryview[int]"):
-        self._agent = Agent(settings)
-        self._committer = Committer()
+    def __init__(self, shared: Shared, tls: ssl.SSLContext | None, channel: socket.socket) -> None:
+        self._shared = shared
+        self._agent = shared.agent
+        self._tls = tls
         self._channel = channel
-        self._closed = closed
+        self._retired = False
         self._connections: set[Connection] = set()
         self._starting: set[asyncio.Task[None]] = set()
         self._stop = asyncio.Event()
@@ -71,10 +78,13 @@ class _Worker:
             return
         if not message:
             self._stop.set()
+        elif message == RETIRE:
+            self._retired = True
+            self._if_empty()
         elif not descriptors:  # we have none left, so the kernel has closed it
-            self._closed[0] += 1
+            self._shared.counters.add("closed")
         else:
-            connection = Connection(Handler(self._agent, self._committer), self._forget)
+            connection = Connection(Handler(self._shared), self._tls, self._forget)
             self._connections.add(connection)
             task = asyncio.create_task(self._start(connection, descriptors[0]))
             self._starting.add(task)
@@ -91,6 +101,11 @@ class _Worker:
     def _forget(self, connection: Connection) -> None:
         if connection in self._connections:
             self._connections.remove(connection)
-            self._closed[0] += 1
+            self._shared.counters.add("closed")
+        self._if_empty()
+
+    def _if_empty(self) -> None:
         if not self._connections:
             self._empty.set()
+            if self._retired:
+                self._stop.set()

@@ -3,6 +3,7 @@
 import os
 import socket
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,6 +13,7 @@ from lmtp_deliver.settings.values import (
     HOME,
     LISTENERS,
     NAMESERVERS,
+    NETWORKS,
     PATH,
     SIZE,
     Listener,
@@ -27,6 +29,8 @@ Duration = Annotated[float, DURATION]
 Switch = Annotated[bool, BOOLEAN]
 MaybePath = Annotated[Path | None, optional(PATH)]
 Listeners = Annotated[tuple[Listener, ...], LISTENERS]
+MaybeName = Annotated[str | None, optional(matching(r"[\w.$-]+", "a name or a number"))]
+_LOOPBACK = (IPv4Network("127.0.0.0/8"), IPv6Network("::1/128"))
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,12 @@ class Lmtp:
     listen: Listeners = (Listener("127.0.0.1", 2424),)
     # Text, since TOML's 0o660 would arrive here as 432.
     socket_mode: Annotated[str, matching("0[0-7]{3}", 'a mode such as "0660"')] = "0666"
+    socket_group: MaybeName = None
+    allow: Annotated[tuple[IPv4Network | IPv6Network, ...], NETWORKS] = _LOOPBACK
+    require_tls: Switch = False
+    client_ca: MaybePath = None
+    max_connections: Annotated[int, integer(1, 1 << 20)] = 1000
+    max_spool: Annotated[int, optional(SIZE, 0)] = 4 << 30
     workers: Annotated[int, integer(1, 1024)] = len(os.sched_getaffinity(0))
     hostname: Annotated[str, matching(r"[\w.-]{1,253}", "a host name")] = socket.gethostname()
     max_message_size: Annotated[int, optional(SIZE, 0)] = 256 << 20
@@ -87,7 +97,25 @@ class Lmtp:
 
 
 @dataclass(frozen=True)
+class Tls:
+    cert: MaybePath = None
+    key: MaybePath = None
+
+
+@dataclass(frozen=True)
+class Service:
+    user: MaybeName = None
+    group: MaybeName = None
+
+
+@dataclass(frozen=True)
+class Metrics:
+    listen: Listeners = ()
+
+
+@dataclass(frozen=True)
 class Log:
+    format: Annotated[str, choice("text", "json")] = "text"
     level: Annotated[str, choice("info", "warning", "error")] = "info"
 
 
@@ -99,4 +127,7 @@ class Settings:
     users: Users = field(default_factory=Users)
     quota: Quota = field(default_factory=Quota)
     lmtp: Lmtp = field(default_factory=Lmtp)
+    tls: Tls = field(default_factory=Tls)
+    service: Service = field(default_factory=Service)
+    metrics: Metrics = field(default_factory=Metrics)
     log: Log = field(default_factory=Log)

@@ -150,3 +150,4 @@ DURATION = Kind(lambda text, _: parse_duration(text), lambda value: _in_units(va
 PATH = Kind(_path, lambda path: str(path.absolute()))
 LISTENERS = list_of(Kind(_listener, _absolute))
 NAMESERVERS = list_of(Kind(_nameserver, str))
+NETWORKS = list_of(Kind(lambda text, _: ipaddress.ip_network(text), str))

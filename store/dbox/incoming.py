@@ -74,6 +74,8 @@ class Incoming:
         return [Content(cut.hash, cut.size, partial(self._content, cut)) for cut in self.cuts]
 
     def _content(self, cut: Cut) -> Iterator[bytes]:
+        if cut in self._splitter.decoded:
+            return iter(self._splitter.decoded[cut])
         stop = cut.offset + cut.length
         if cut.layout is None:
             return frames.chunks_of(self.spool, cut.offset, stop, _STEP)

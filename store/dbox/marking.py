@@ -95,7 +95,7 @@ class Marking:
             self._mark(role, path, data)
 
     def _mark(self, role: str, path: str, data: Fields) -> None:
-        fs.make_root(path)
+        fs.make_root(path, inherit=path.startswith(f"{self._data}/"))
         marker = {"role": role, "id": secrets.token_bytes(16), "store": data["id"]}
         if role == ATTACHMENTS:
             marker |= {"salt": secrets.token_bytes(32), "fanout": self._options.fanout}

@@ -8,6 +8,7 @@ from store.mime.base64run import Layout, Run
 from store.mime.part import Part
 from store.mime.scanner import Body, Event, Scanner, Start
 
+_KEEP_DECODED = 2 << 20
 SplitRule: TypeAlias = Callable[[Part], int | bool | None]
 """Given a leaf part: the encoded size from which it leaves the record, True for the store's
 minimum size, or None or False to keep it."""
@@ -40,6 +41,9 @@ class Splitter:
         self._salt = salt
         self._scanner = Scanner()
         self._leaf: _Leaf | None = None
+        self._room = _KEEP_DECODED
+        self.decoded: dict[Cut, list[bytes]] = {}
+        """The content of the first few base64 cuts, which then need not be decoded again."""
 
     def feed(self, data: bytes) -> list[Cut]:
         return list(self._handle(self._scanner.feed(data)))
@@ -54,20 +58,26 @@ class Splitter:
             elif self._leaf and isinstance(event, Body):
                 self._leaf.feed(event.data)
             elif self._leaf:
-                yield from self._leaf.cuts()
+                for cut in self._leaf.cuts():
+                    if cut.layout and cut.size <= self._room:
+                        self.decoded[cut] = self._leaf.pieces
+                        self._room -= cut.size
+                    yield cut
                 self._leaf = None
 
     def _begin(self, part: Part) -> "_Leaf | None":
         answer = self._rule(part)
         if answer is None or answer is False:
             return None
-        return _Leaf(part, self._min_size if answer is True else answer, self._salt)
+        return _Leaf(part, self._min_size if answer is True else answer, self._salt, self._room)
 
 
 class _Leaf:
     """A part's body: a base64 run if it has one, then bytes that are stored as they are."""
 
-    def __init__(self, part: Part, min_size: int, salt: bytes) -> None:
+    def __init__(self, part: Part, min_size: int, salt: bytes, room: int) -> None:
+        self.pieces: list[bytes] = []
+        self._room = room
         self._offset = part.body_offset
         self._min_size = min_size
         self._length = 0
@@ -78,7 +88,9 @@ class _Leaf:
     def feed(self, data: bytes, *, final: bool = False) -> None:
         self._length += len(data)
         if self._run and self._run.rest is None:
-            self._decoded.update(self._run.feed(data, final=final))
+            self._decoded.update(content := self._run.feed(data, final=final))
+            if self._run.size <= self._room:
+                self.pieces.append(content)
             data = self._run.rest or b""
         self._raw.update(data)
 

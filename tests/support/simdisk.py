@@ -198,6 +198,9 @@ class Kernel:
         inode.mode = stat.S_IFMT(inode.mode) | mode
         disk.after_change()
 
+    def geteuid(self):
+        return 1000
+
     def posix_fadvise(self, *_):
         """Promises nothing."""
 
