@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,6 +18,10 @@ parser.add_argument("--rounds", type=int, default=5)
 parser.add_argument("--chart", type=Path, help="write the ratios here, as SVG")
 given = parser.parse_args()
 parts = given.only or PARTS
+if not any(given.work in work.name for work in speed.WORKS):
+    parser.error(f"no speed row has {given.work!r} in its name")
+if subprocess.check_output(["stat", "-f", "-c", "%T", tempfile.gettempdir()]) == b"tmpfs\n":
+    sys.exit("syncs cost nothing on tmpfs; set TMPDIR to a directory on a disk")
 if not dovecot.PROGRAM or os.geteuid():
     sys.exit("the benchmark needs root, and dovecot-core, dovecot-lmtpd and dovecot-imapd")
 

@@ -11,18 +11,17 @@ WORKS = {"Small mail": (mail.ham, 0.85, 0.65), "Office mix": (mail.office_mix, 0
 
 
 def measure(messages, scratch):
-    expected = {user: messages[number::10] for number, user in enumerate(USERS[:10])}
     jobs = [load.job(message, [USERS[number % 10]]) for number, message in enumerate(messages)]
     with Dovecot(tempfile.mkdtemp(dir=scratch), "best") as server:
         load.send(server.address, jobs, 1)
         theirs = server.allocated()  # before reading adds to its caches
-        server.verify(expected)
+        server.verify(jobs)
     with Ours(tempfile.mkdtemp(dir=scratch)) as server:
         load.send(server.address, jobs, 1)
         delivered, started = server.allocated(), time.perf_counter()
         server.cli.ok("purge", "--compact")
         seconds, compacted = time.perf_counter() - started, server.allocated()
-        server.verify(expected)
+        server.verify(jobs)
         return theirs, delivered, compacted, seconds
 
 

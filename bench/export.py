@@ -48,6 +48,10 @@ def report(scratch):
                 seconds(lambda: subprocess.check_output(command)),
             ),
         }
+        assert ours.cli.ok("fetch", OTHER, 1).endswith(large)
+        assert len(subprocess.check_output(command)) > len(large) * 0.98  # it drops each CR
+    for pattern in ("ours0/INBOX/*.eml", "theirs0/[cn]??/*"):
+        assert len(list(out.glob(pattern))) == len(messages), pattern
     table.head("Work", "Ratio", "MB/s")
     for name, (size, own, peer) in results.items():
         table.row(name, f"{peer / own:.1f}", f"{size / own / 1e6:.0f} / {size / peer / 1e6:.0f}")

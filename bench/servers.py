@@ -4,7 +4,8 @@ import imaplib
 import os
 import re
 import subprocess
-from collections import Counter
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 
@@ -43,6 +44,24 @@ class Measured:
             "smaps_rollup", lambda text: int(re.search(r"Pss: +(\d+)", text)[1])
         )
 
+    def peak_memory(self, action, *arguments):
+        with ThreadPoolExecutor(1) as pool:
+            running, peak = pool.submit(action, *arguments), 0
+            while wait([running], 0.02).not_done:
+                peak = max(peak, self.memory())
+            running.result()
+        return max(peak, self.memory())
+
+    def verify(self, jobs):
+        """Each user can read just the messages that were acknowledged."""
+        expected, key = defaultdict(Counter), self.key
+        for each in jobs:
+            own = key(each.message)
+            for user in each.recipients:
+                expected[user][own] += 1
+        for user, messages in self.read(expected):
+            assert Counter(key(each) for each in messages) == expected[user], user
+
     def allocated(self):
         os.sync()
         return int(subprocess.check_output(["du", "-s", "-B1", self.data]).split()[0])
@@ -61,12 +80,12 @@ class Ours(Measured):
         port = wait_for(lambda: re.search(r"address=127.0.0.1:(\d+) ", log.read_text()))[1]
         self.address = ("127.0.0.1", int(port))
 
-    def verify(self, expected):
-        """Each user has exactly the bytes that were acknowledged."""
+    key = hash
+
+    def read(self, users):
         with Store(self.data, read_only=True) as store:
-            for user, messages in expected.items():
-                found = (as_sent(each.read()) for each in store.account(user).mailbox().messages())
-                assert Counter(map(hash, found)) == Counter(map(hash, messages)), user
+            for user in users:
+                yield user, (as_sent(x.read()) for x in store.account(user).mailbox().messages())
 
     def __enter__(self):
         return self
@@ -77,12 +96,15 @@ class Ours(Measured):
 
 
 class Dovecot(Measured, dovecot.Dovecot):
-    def verify(self, expected):
-        """Each user can download as many messages and bytes. Dovecot may alter a few."""
-        for user, messages in expected.items():
+    @staticmethod
+    def key(message):
+        """Dovecot rewrites NUL and bare CR, and hides some header fields, so compare bodies."""
+        return hash(message.partition(b"\r\n\r\n")[2].translate(None, b"\0\x80\r"))
+
+    def read(self, users):
+        for user in users:
             with imaplib.IMAP4(*self.imap_address) as imap:
                 imap.login(user, dovecot.PASSWORD)
                 imap.select(readonly=True)
-                sizes = [len(x[1]) for x in imap.fetch("1:*", "BODY[]")[1] if isinstance(x, tuple)]
-            assert len(sizes) == len(messages), user
-            assert sum(sizes) >= sum(map(len, messages)), user
+                found = imap.fetch("1:*", "BODY.PEEK[]")[1]
+            yield user, [each[1] for each in found if isinstance(each, tuple)]

@@ -3,8 +3,6 @@
 import os
 import statistics
 import tempfile
-import time
-from collections import defaultdict
 from typing import NamedTuple
 
 from bench import load, mail, table
@@ -43,7 +41,7 @@ WORKS = [
         12,
         4,
         20,
-        lambda: list(map(mail.large, range(32))),
+        lambda: list(map(mail.large, range(20))),
     ),
     Work("Small mail to 20 recipients, 4 connections", 2.5, 4, 20, lambda: mail.ham()[::12]),
     Work("Small mail, a new connection each time", None, 1, 1, lambda: mail.ham()[::4], True),
@@ -56,7 +54,6 @@ class Run(NamedTuple):
     p99: float
     cpu: float  # seconds a delivery
     memory: int
-    reading: float  # bytes a second
 
 
 class Contender:
@@ -64,9 +61,16 @@ class Contender:
 
     def __init__(self, server):
         self.server = server
-        self.sent = [load.job(mail.ham()[0], [user]) for user in USERS]
-        load.send(server.address, self.sent, 4)
-        self.seconds, self.cpu, self.deliveries, self.latencies, self.memory = 0, 0, 0, [], []
+        # Accounts differ in how many messages they have, so some are always due for a commit.
+        self.sent = [load.job(mail.ham()[n], USERS[n * 100 // 64 :]) for n in range(64)]
+        load.send(server.address, self.sent, 1)
+        self.seconds, self.cpu, self.deliveries, self.latencies = 0, 0, 0, []
+
+    def warm_up(self, work, jobs):
+        """Not timed, since watching memory costs time."""
+        arguments = (self.server.address, jobs, work.connections, work.reconnect)
+        self.memory = self.server.peak_memory(load.send, *arguments)
+        self.sent += jobs
 
     def take(self, work, jobs):
         os.sync()  # neither pays for what the other has left unwritten
@@ -76,33 +80,26 @@ class Contender:
         self.seconds += seconds
         self.deliveries += len(jobs) * work.recipients
         self.latencies += latencies
-        self.memory.append(server.memory())
         self.sent += jobs
 
     def result(self):
-        expected = defaultdict(list)
-        for each in self.sent:
-            for user in each.recipients:
-                expected[user].append(each.message)
-        started = time.perf_counter()
-        self.server.verify(expected)
-        size = sum(len(message) for own in expected.values() for message in own)
-        reading = size / (time.perf_counter() - started)
+        self.server.verify(self.sent)
         cuts = statistics.quantiles(self.latencies, n=100, method="inclusive")
         rate, cpu = self.deliveries / self.seconds, self.cpu / self.deliveries
-        return Run(rate, cuts[49], cuts[98], cpu, max(self.memory), reading)
+        return Run(rate, cuts[49], cuts[98], cpu, self.memory)
 
 
 def one_round(work, jobs, scratch):
-    """The servers take turns on quarters of the work, so that both meet the same machine."""
+    """The servers take turns on fifths of the work, so that both meet the same machine."""
     with (
         Ours(tempfile.mkdtemp(dir=scratch)) as ours,
         Dovecot(tempfile.mkdtemp(dir=scratch)) as theirs,
     ):
         both = [Contender(ours), Contender(theirs)]
-        for turn in range(4):
+        fifths = [jobs[n * len(jobs) // 5 : (n + 1) * len(jobs) // 5] for n in range(5)]
+        for turn, some in enumerate(fifths):
             for each in both[:: -1 if turn % 2 else 1]:
-                each.take(work, jobs[turn * len(jobs) // 4 : (turn + 1) * len(jobs) // 4])
+                (each.take if turn else each.warm_up)(work, some)
         return [each.result() for each in both]
 
 
@@ -119,13 +116,13 @@ def compare(work, rounds, scratch):
 def report(rounds, scratch, only=""):
     """Print a table, and return each work's ratio and target."""
     names = ("Work", "Ratio", "Target", "Deliveries/s", "p50 ms", "p99 ms", "CPU ms", "Memory MB")
-    table.head(*names, "Read back MB/s")
+    table.head(*names)
     results = {}
     for work in (work for work in WORKS if only in work.name):
         ratios, ours, theirs = compare(work, rounds, scratch)
         ratio, spread = statistics.median(ratios), f"{min(ratios):.1f} to {max(ratios):.1f}"
         results[work.name] = (ratio, work.target)
-        scales = ((1, 0), (1e3, 1), (1e3, 1), (1e3, 2), (1e-6, 0), (1e-6, 0))
+        scales = ((1, 0), (1e3, 1), (1e3, 1), (1e3, 2), (1e-6, 0))
         cells = (
             f"{a * by:,.{n}f} / {b * by:,.{n}f}"
             for a, b, (by, n) in zip(ours, theirs, scales, strict=True)

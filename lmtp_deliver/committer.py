@@ -5,65 +5,81 @@ That takes fewer syncs and thread switches than a thread for each. No message wa
 
 import asyncio
 import threading
+from collections import deque
+from contextlib import suppress
+from itertools import islice
 from queue import SimpleQueue
 
-from lmtp_deliver.delivery import Delivery
-from store import Saved
+from lmtp_deliver import logs
+from lmtp_deliver.delivery import Delivery, Results
 
 _MOST_IN_A_BATCH = 32
-_AT_ONCE, _MOST_AT_ONCE = 2, 16
+_AT_ONCE, _MOST_AT_ONCE = 2, 64
 _PATIENCE = 0.02  # a batch that takes longer may be waiting for a lock, so another is started
-_Results = list[Saved | Exception]
-_Batch = list[tuple[Delivery, bytes, "asyncio.Future[_Results]"]]
+_Batch = dict[Delivery, bytes]
 
 
 class Committer:
     """For use from one event loop."""
 
     def __init__(self) -> None:
-        self._waiting: _Batch = []
+        self._waiting: _Batch = {}
+        self._futures: dict[Delivery, asyncio.Future[Results]] = {}
         self._batches: SimpleQueue[_Batch] = SimpleQueue()
+        self._answers: deque[tuple[Delivery, Results]] = deque()
         self._running = self._threads = 0
+        self._has_moved = True
         self._timer: asyncio.TimerHandle | None = None
 
-    def finish(self, delivery: Delivery, last: bytes) -> "asyncio.Future[_Results]":
+    def finish(self, delivery: Delivery, last: bytes) -> asyncio.Future[Results]:
         self._loop = asyncio.get_running_loop()
-        self._waiting.append((delivery, last, future := self._loop.create_future()))
+        self._waiting[delivery] = last
+        self._futures[delivery] = future = self._loop.create_future()
         self._start(_AT_ONCE)
         return future
 
     def _start(self, limit: int) -> None:
-        if self._waiting and self._running < limit:
-            if self._running == self._threads:
+        if self._waiting and self._running < limit and self._has_thread():
+            self._running += 1
+            first = list(islice(self._waiting, _MOST_IN_A_BATCH))
+            self._batches.put({each: self._waiting.pop(each) for each in first})
+        if not self._timer and (self._waiting or len(self._futures) > self._running):
+            self._timer = self._loop.call_later(_PATIENCE, self._lose_patience)
+
+    def _has_thread(self) -> bool:
+        if self._running == self._threads:
+            with suppress(RuntimeError):  # the timer tries again
                 threading.Thread(target=self._work, daemon=True).start()
                 self._threads += 1
-            self._running += 1
-            self._batches.put(self._waiting[:_MOST_IN_A_BATCH])
-            del self._waiting[:_MOST_IN_A_BATCH]
-            if self._timer:
-                self._timer.cancel()
-                self._timer = None
-        if self._waiting and not self._timer:
-            self._timer = self._loop.call_later(_PATIENCE, self._lose_patience)
+        return self._running < self._threads
 
     def _lose_patience(self) -> None:
         self._timer = None
-        self._start(_MOST_AT_ONCE)
+        self._answer()
+        stalled, self._has_moved = not self._has_moved, False
+        self._start(_MOST_AT_ONCE if stalled else _AT_ONCE)
 
     def _work(self) -> None:
         while True:
             batch = self._batches.get()
             try:
-                results: list[_Results] | Exception = Delivery.finish_all([x[:2] for x in batch])
+                Delivery.finish_all(batch, lambda *answer: self._answers.append(answer))
             except Exception as error:
-                results = error
-            self._loop.call_soon_threadsafe(self._done, batch, results)
+                logs.bug(error)
+            self._loop.call_soon_threadsafe(self._done, batch)
 
-    def _done(self, batch: _Batch, results: list[_Results] | Exception) -> None:
+    def _done(self, batch: _Batch) -> None:
         self._running -= 1
+        self._has_moved = True
+        self._answer()
+        for lost in filter(None, (self._futures.pop(each, None) for each in batch)):
+            if not lost.done():
+                lost.set_exception(RuntimeError("a delivery was left without a result"))
         self._start(self._running + 1)
-        for number, (_, _, future) in enumerate(batch):
-            if isinstance(results, Exception):
-                future.set_exception(results)
-            else:
-                future.set_result(results[number])
+
+    def _answer(self) -> None:
+        """When a batch ends, and by the timer for one that is kept waiting for a lock."""
+        while self._answers:
+            delivery, results = self._answers.popleft()
+            if not (future := self._futures.pop(delivery)).done():
+                future.set_result(results)

@@ -8,7 +8,7 @@ import random
 import threading
 import time
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from email.utils import formatdate
 from functools import lru_cache
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from lmtp_deliver.users import quota
 from lmtp_deliver.users.lookup import UsersFile
 from store import Intake, InvalidError, NotFoundError, Saved, Store, Target
 
+Results = list[Saved | Exception]
 _MAX_LOGGED_ID = 250
 _QUICK_SIZE, _QUICK_RECIPIENTS = 128 << 10, 50
 
@@ -138,19 +139,32 @@ class Delivery:
         small = self._size + last_size <= _QUICK_SIZE and len(self._recipients) <= _QUICK_RECIPIENTS
         return small and not waits_for_dns
 
-    def finish(self, last: bytes = b"") -> list[Saved | Exception]:
+    def finish(self, last: bytes = b"") -> Results:
         """A result for each recipient, in order. Never raises."""
-        return self.finish_all([(self, last)])[0]
+        answers: dict[Delivery, Results] = {}
+        self.finish_all({self: last}, answers.__setitem__)
+        return answers[self]
 
     @staticmethod
-    def finish_all(endings: Sequence[tuple["Delivery", bytes]]) -> list[list[Saved | Exception]]:
-        """As finish(), with one set of syncs for all."""
-        ready = {each: work for each, last in endings if (work := each._prepare(last))}
+    def finish_all(
+        endings: dict["Delivery", bytes], answer: Callable[["Delivery", Results], object]
+    ) -> None:
+        """As finish(), with one set of syncs for all. Each is answered once, as soon as it can be."""
+        ready = {each: work for each, last in endings.items() if (work := each._prepare(last))}
+        order, left = list(ready), dict(endings)
+
+        def done(number: int, saved: Results) -> None:
+            results = order[number]._conclude(saved)
+            del left[order[number]]
+            answer(order[number], results)
+
         try:
-            saved = dict(zip(ready, Intake.save_all(list(ready.values())), strict=True))
+            Intake.save_all(list(ready.values()), done)
         except Exception as error:
-            saved = {each: [error] * len(targets) for each, (_, targets) in ready.items()}
-        return [each._conclude(saved.get(each, [])) for each, _ in endings]
+            for each in left:
+                each.fail(error)
+        for each in left:  # it has failed, or has no target
+            answer(each, each._conclude([]))
 
     def _prepare(self, last: bytes) -> tuple[Intake, list[Target]] | None:
         self.write(last)
@@ -178,7 +192,7 @@ class Delivery:
                 targets.append(Target(*place, headers, quota=recipient.quota or None))
         return targets
 
-    def _conclude(self, saved: list[Saved | Exception]) -> list[Saved | Exception]:
+    def _conclude(self, saved: Results) -> Results:
         self.close()
         copies = [self._failure] * len(self._recipients) if self._failure else self._copies
         results = [copy if isinstance(copy, Exception) else saved[copy] for copy in copies]

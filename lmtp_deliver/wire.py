@@ -41,6 +41,8 @@ class Wire:
             self._writer.write(b"".join(output))
             if self._writer.transport.get_write_buffer_size():
                 await self._wait(self._writer.drain())
+                if error := self._reader.exception():  # the timer's abort() wakes drain() quietly
+                    raise error
 
     async def start_tls(self, context: ssl.SSLContext) -> None:
         """Whatever came in the clear after the command is dropped, lest it pass for encrypted."""

@@ -6,7 +6,7 @@ the disk works on all of them at once. No lock is waited for while another is he
 
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -20,7 +20,7 @@ from store.dbox.record import Body, Record
 from store.dbox.writer import writing
 from store.errors import BusyError, ConflictError, OverQuotaError
 
-_ACCOUNTS_AT_ONCE = 24  # each keeps its lock until all are synced
+_ACCOUNTS_AT_ONCE, _BYTES_AT_ONCE = 24, 4 << 20  # each keeps its lock until all are synced
 _company = threading.Semaphore(48)  # bounds the descriptors that all threads together need
 _Key: TypeAlias = tuple[str, str]  # account and mailbox
 _Steps: TypeAlias = Generator[bool, None, None]
@@ -50,8 +50,10 @@ class Draft:
         return bool(self.transaction and self.transaction.may_be_logged)
 
 
-def save(journals: Callable[[str], Journal], drafts: Iterable[Draft], timeout: float) -> None:
-    """Give each draft its result."""
+def save(
+    journals: Callable[[str], Journal], drafts: Iterable[Draft], timeout: float
+) -> Iterator[None]:
+    """Give each draft its result. Yields, with no lock held, whenever it has to wait for one."""
     waiting: dict[_Key, list[Draft]] = {}
     for draft in drafts:
         waiting.setdefault((draft.account, draft.record.mailbox), []).append(draft)
@@ -60,6 +62,7 @@ def save(journals: Callable[[str], Journal], drafts: Iterable[Draft], timeout: f
         before = len(waiting)
         _round(journals, waiting, last_try=time.monotonic() >= deadline)
         if len(waiting) == before:
+            yield
             time.sleep(pause := min(pause * 1.5, 0.005))
 
 
@@ -68,18 +71,22 @@ def _round(
 ) -> None:
     """Save to the accounts whose locks are free, and take them out of `waiting`."""
     running: dict[str, tuple[_Steps, list[Draft]]] = {}
+    size = 0
     with ExitStack() as stack:
         for key, drafts in list(waiting.items()):
             if key[0] in running:
                 continue
+            own = sum(draft.body.length for draft in drafts)
             if running:
-                if len(running) == _ACCOUNTS_AT_ONCE or not _company.acquire(blocking=False):
+                full = len(running) == _ACCOUNTS_AT_ONCE or size + own > _BYTES_AT_ONCE
+                if full or not _company.acquire(blocking=False):
                     break
                 stack.callback(_company.release)
             steps = _steps(journals, drafts, len(waiting) + len(running) > 1)
             stack.callback(steps.close)
             if _advance(steps, drafts):
                 running[key[0]] = (steps, waiting.pop(key))
+                size += own
             elif isinstance(drafts[-1].result, BusyError) and not last_try:
                 for draft in drafts:
                     draft.result = None
@@ -103,9 +110,9 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
     journal.create(wait=False)
     with journal.locked(wait=False):
         folder = journal.folder(drafts[0].record.mailbox)
-        if not (drafts := _within_quota(journal, drafts)):
-            return
         uid = next_uid(journal, folder, len(drafts))
+        if not (drafts := _admitted(journal, drafts, uid)):
+            return
         number = folder.number if journal.roots.options.format == "sdbox" else 0
         length = sum(records.HEAD.size + len(each.metadata) + each.body.length for each in drafts)
         with writing(journal, transaction, number, length) as writer:
@@ -120,8 +127,9 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
             for map_uid, (draft, place) in enumerate(
                 zip(drafts, written, strict=True), index.next_uid
             ):
-                place = writer.publish(place, uid := _wanted_uid(draft, uid), index)
-                uid = place.file if place.folder else uid
+                place = writer.publish(place, uid := max(draft.uid or 0, uid), index)
+                if (uid := place.file if place.folder else uid) > MAX_UID:
+                    raise ConflictError(f"{draft.account} {folder.name} has used up its UIDs")
                 _log(transaction, folder, uid, map_uid, place, draft)
                 results.append(Placed(uid, folder.uidvalidity, place.length))
                 uid += 1
@@ -132,24 +140,22 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
                 draft.result = result
 
 
-def _within_quota(journal: Journal, drafts: list[Draft]) -> list[Draft]:
+def _admitted(journal: Journal, drafts: list[Draft], uid: int) -> list[Draft]:
+    """Refuse, each on its own, those that are over quota or cannot have their UID."""
     usage = journal.map.usage
     for draft in drafts:
-        if draft.quota is not None and usage + draft.record.size > draft.quota:
+        wanted, size = uid if draft.uid is None else draft.uid, draft.record.size
+        if not uid <= wanted <= MAX_UID:
+            where = f"{draft.account} {draft.record.mailbox}"
+            draft.result = ConflictError(f"{where} cannot give out uid {wanted}: its next is {uid}")
+        elif draft.quota is not None and usage + size > draft.quota:
             draft.result = OverQuotaError(
                 f"{draft.account} uses {usage} of {draft.quota} bytes, "
-                f"and has no room for {draft.record.size} more"
+                f"and has no room for {size} more"
             )
         else:
-            usage += draft.record.size
+            usage, uid = usage + size, wanted + 1
     return [draft for draft in drafts if not draft.result]
-
-
-def _wanted_uid(draft: Draft, free: int) -> int:
-    if draft.uid is not None and not free <= draft.uid <= MAX_UID:
-        where = f"{draft.account} {draft.record.mailbox}"
-        raise ConflictError(f"{where} cannot give out uid {draft.uid}: its next is {free}")
-    return draft.uid or free
 
 
 def _log(

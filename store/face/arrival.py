@@ -22,13 +22,18 @@ class Arrival:
     def __init__(self, roots: Roots, incoming: Incoming) -> None:
         self._roots = roots
         self.incoming = incoming
-        self.checked = False
+        self._checked = False
         self._fell_back = False
         self._dkim: tuple[DkimResult, ...] = ()
 
-    def check(self, links: list[str]) -> bool:
+    def passes(self, links: list[str]) -> bool:
+        """Check once. An error is not remembered as a pass, so later copies meet it too."""
+        passed = self._checked or self._check(links)
+        self._checked = True
+        return passed
+
+    def _check(self, links: list[str]) -> bool:
         """The round-trip check. False means that the message is now to be stored whole."""
-        self.checked = True
         options = self._roots.options
         if options.dkim_check == "off" or not (links or options.dkim_check == "full"):
             return True

@@ -1,6 +1,6 @@
 """Save several messages, each for several recipients, with one set of syncs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _LINKS_AT_ONCE = 4096
 
 @dataclass(slots=True)
 class _Copy:
-    results: list[Result]
+    message: int
     links: list[str]
     written: int = 0
     draft: Draft | None = None
@@ -46,13 +46,13 @@ class _Batch(ExitStack):
         self._copies: list[_Copy] = []
         self.links = 0
 
-    def add(self, arrival: Arrival, targets: Sequence[Target], results: list[Result]) -> None:
-        copies = [_Copy(results, []) for _ in targets]
+    def add(self, arrival: Arrival, targets: Sequence[Target], message: int) -> None:
+        copies = [_Copy(message, []) for _ in targets]
         self._copies += copies
         try:
             if arrival.incoming.cuts:
                 self._link(arrival.incoming, copies)
-            if not arrival.checked and not arrival.check(copies[0].links):
+            if not arrival.passes(copies[0].links):
                 self._abandon(copies)
         except Exception as error:
             for copy in copies:
@@ -79,36 +79,54 @@ class _Batch(ExitStack):
                 self._roots.attachments.abandon(copy.links)
                 copy.links, copy.written = [], 0
 
-    def save(self) -> None:
+    def save(self) -> Iterator[list[tuple[int, Result]]]:
+        """Results with their message's number, in order. Those for a busy account come later."""
         drafts = (copy.draft for copy in self._copies if copy.draft)
-        save(self._journals.get, drafts, self._roots.options.lock_timeout)
-        for copy in self._copies:
-            copy.results.append(copy.result())
+        left = self._copies
+        for _ in save(self._journals.get, drafts, self._roots.options.lock_timeout):
+            busy = {copy.message for copy in left if copy.draft and not copy.draft.result}
+            yield [(copy.message, copy.result()) for copy in left if copy.message not in busy]
+            left = [copy for copy in left if copy.message in busy]
+        results = [(copy.message, copy.result()) for copy in left]
         self.close()
         self._copies, self.links = [], 0
+        yield results
 
 
 def save_all(
-    journals: Journals, messages: Sequence[tuple[Incoming, Sequence[Target]]]
+    journals: Journals,
+    messages: Sequence[tuple[Incoming, Sequence[Target]]],
+    done: Callable[[int, list[Result]], object] | None,
 ) -> list[list[Result]]:
+    results: list[list[Result]] = [[] for _ in messages]
+    for some in _results(journals, messages):
+        for number, result in some:
+            results[number].append(result)
+            if done and len(results[number]) == len(messages[number][1]):
+                done(number, results[number])
+    return results
+
+
+def _results(
+    journals: Journals, messages: Sequence[tuple[Incoming, Sequence[Target]]]
+) -> Iterator[list[tuple[int, Result]]]:
     try:
         journals.roots.verify()
         journals.roots.require_space(DATA, INDEX)
     except Exception as error:
-        return [[error] * len(targets) for _, targets in messages]
-    results: list[list[Result]] = [[] for _ in messages]
+        yield [(number, error) for number, (_, targets) in enumerate(messages) for _ in targets]
+        return
     with _Batch(journals) as batch:
-        for (incoming, targets), own in zip(messages, results, strict=True):
-            arrival = Arrival(journals.roots, incoming)
+        for number, (incoming, targets) in enumerate(messages):
             try:
-                arrival.incoming.finish()
+                incoming.finish()
             except Exception as error:
-                own += [error] * len(targets)
+                yield [(number, error)] * len(targets)
                 continue
-            step = max(_LINKS_AT_ONCE // max(len(arrival.incoming.cuts), 1), 1)
+            arrival = Arrival(journals.roots, incoming)
+            step = max(_LINKS_AT_ONCE // max(len(incoming.cuts), 1), 1)
             for at in range(0, len(targets), step):
                 if batch.links >= _LINKS_AT_ONCE:  # bounds the memory
-                    batch.save()
-                batch.add(arrival, targets[at : at + step], own)
-        batch.save()
-    return results
+                    yield from batch.save()
+                batch.add(arrival, targets[at : at + step], number)
+        yield from batch.save()

@@ -1,6 +1,6 @@
 """Take in a message, as a stream, and save it for any number of recipients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 from store.dbox.incoming import Incoming
@@ -44,14 +44,20 @@ class Intake:
         return self.save_all([(self, targets)])[0]
 
     @staticmethod
-    def save_all(messages: Sequence[tuple["Intake", Sequence[Target]]]) -> list[list[Result]]:
-        """As save() for several messages of one store, and faster. Their UIDs are in this order."""
+    def save_all(
+        messages: Sequence[tuple["Intake", Sequence[Target]]],
+        done: Callable[[int, list[Result]], object] | None = None,
+    ) -> list[list[Result]]:
+        """As save() for several messages of one store, and faster. Their UIDs are in this order.
+
+        `done` gets each message's number and results without waiting for others' busy accounts.
+        """
         if len({intake._journals for intake, _ in messages}) > 1:
             raise InvalidError("messages that are saved together must be from one Store")
         for intake, _ in messages:
             intake._use()
         arrived = [(intake._incoming, targets) for intake, targets in messages]
-        return batch.save_all(messages[0][0]._journals, arrived) if messages else []
+        return batch.save_all(messages[0][0]._journals, arrived, done) if messages else []
 
     def close(self) -> None:
         self._open = False

@@ -13,7 +13,7 @@ from store.dbox import mailfile, reader, record
 from store.dbox.boxindex import BoxRow
 from store.dbox.flags import Flags
 from store.dbox.home import FileName, Home
-from store.dbox.mapindex import MAIL, TOMBSTONES, MailFile, Place
+from store.dbox.mapindex import COMPACT, MAIL, TOMBSTONES, MailFile, Place
 from store.dbox.picture import Entry
 from store.dbox.record import Found
 from store.dbox.recovery.remains import BoxRemains, Remains
@@ -85,6 +85,7 @@ class Salvage:
                 kind = TOMBSTONES
                 self.dead.update(found.record.tombstones)
             else:
+                kind = COMPACT if found.record.dictionary else kind
                 self._add(name, found)
         self._note(name, size - used)
         if not name.folder:

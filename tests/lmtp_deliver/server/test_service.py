@@ -7,12 +7,14 @@ import signal
 import socket
 import subprocess
 import tempfile
+from contextlib import ExitStack
 from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from store import fs
 from tests.support.cli import Cli, environment
 from tests.support.lmtp import codes, stuffed
 from tests.support.mail import noise, plain, with_attachment
@@ -178,3 +180,18 @@ def test_shell_completion_offers_commands(cli):
         "COMP_CWORD": "1",
     }
     assert cli.text(env=words).split() == ["plain,purge"]
+
+
+def test_locked_account_holds_up_no_other_mail(serve, root):
+    server = serve({"storage.lock_timeout": "10m"})
+    server.deliver(plain(), BOB, CAROL)
+    with ExitStack() as stack:
+        clients = [stack.enter_context(server.connect()) for _ in range(30)]
+        for number, client in enumerate(clients):
+            client.begin(CAROL if number % 3 == 2 else BOB)
+        with fs.lock(f"{root}/users/example.org/bob/account.lock", 0):
+            for client in clients:
+                client.send(stuffed(plain()))
+            assert codes(client.reply() for client in clients[2::3]) == [SAVED] * 10
+        del clients[2::3]
+        assert codes(client.reply() for client in clients) == [SAVED] * 20

@@ -72,3 +72,11 @@ def test_foreign_uids_are_kept_only_where_none_was_given_out(open_store):
     with pytest.raises(ConflictError):
         box.adopt(5678)
     assert inbox(store) == {5: b"a", 9: b"b", 20: b"c"}
+
+
+def test_uid_that_cannot_be_given_fails_its_own_message_alone(open_store):
+    deliver(store := open_store(), b"first")
+    uids = (None, 1, 0xFFFFFFFE, None)
+    results = save_all(store, *((b"%d" % n, [Target(BOB, uid=uid)]) for n, uid in enumerate(uids)))
+    assert [type(result) for [result] in results] == [Saved, ConflictError, Saved, ConflictError]
+    assert inbox(store) == {1: b"first", 2: b"0", 0xFFFFFFFE: b"2"}

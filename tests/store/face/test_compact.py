@@ -104,3 +104,9 @@ def test_lost_dictionary_is_loud(compacted, root):
     with pytest.raises(DamagedError, match=r"uid 1: .*dictionary"):
         inbox(compacted)
     assert {each.uid for each in compacted.check()} >= {1, 120}
+
+
+def test_purge_after_a_rebuild_does_not_inflate_a_compact_file(compacted):
+    (account := compacted.account(BOB)).rebuild()
+    account.mailbox().expunge("1:20")
+    assert compacted.purge().bytes > 0
