@@ -64,7 +64,7 @@ class Case:
             for number in range(count):
                 if number % PER_FILE == 0:
                     file = files.enter_context(closing(Appender(self._journal, 1)))
-                    files.callback(file.sync)
+                    files.callback(file.sync_data)
                 new = replace(first.record, guid=secrets.token_bytes(16))
                 place = file.write(record.metadata(new), first.found.body)
                 add_to_map(transaction, map_uid + number, place, new)

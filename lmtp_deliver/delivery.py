@@ -149,7 +149,7 @@ class Delivery:
     def finish_all(
         endings: dict["Delivery", bytes], answer: Callable[["Delivery", Results], object]
     ) -> None:
-        """As finish(), with one set of syncs for all. Each is answered once, as soon as it can be."""
+        """As finish(), with one set of syncs for all. Each is answered as soon as it can be."""
         ready = {each: work for each, last in endings.items() if (work := each._prepare(last))}
         order, left = list(ready), dict(endings)
 

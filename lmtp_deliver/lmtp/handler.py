@@ -1,5 +1,7 @@
 """One connection's mail transactions. All hashing and disk work is handed to threads."""
 
+import asyncio
+
 from lmtp_deliver import errors, logs
 from lmtp_deliver.addresses import Recipient, check_sender
 from lmtp_deliver.delivery import Delivery, Origin

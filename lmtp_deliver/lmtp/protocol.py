@@ -41,6 +41,7 @@ class Connection(LMTP):
         self._stop_by: float | None = None
         self._tls = tls
         self._secure = False
+        self._declared = 0
         self._done = False
         loop = asyncio.get_running_loop()
         super().__init__(handler, hostname=self._settings.hostname, loop=loop)
@@ -155,6 +156,7 @@ class Connection(LMTP):
             return "501 5.5.4 SIZE must be a number"
         if int(size) > self._settings.max_message_size > 0:
             return errors.outcome(errors.TooLargeError()).reply
+        self._declared = int(size)
         protocol = "UTF8" * ("SMTPUTF8" in path.parameters) + "LMTP" + "S" * self._secure
         return self._handler.mail(path.address, protocol)
 
@@ -188,7 +190,9 @@ class Connection(LMTP):
         elif len(self._handler.recipients) >= MAX_RECIPIENTS:
             await self.push("452 4.5.3 Too many recipients")
         else:
-            if not (reply := await self._handler.rcpt(path.address)).startswith("2"):
+            if not (reply := await self._handler.rcpt(path.address, self._declared)).startswith(
+                "2"
+            ):
                 self._handler.shared.counters.count_replies("recipient", [reply])
             await self.push(reply)
 

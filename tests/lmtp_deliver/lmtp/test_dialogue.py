@@ -14,6 +14,7 @@ def test_lhlo_names_the_extensions(client):
     assert client.features.split("\n") == [
         "250-mx.example.org",
         *("250-PIPELINING", "250-ENHANCEDSTATUSCODES", "250-8BITMIME", "250-SMTPUTF8"),
+        "250-CHUNKING",
         f"250 SIZE {4 << 20}",
     ]
 
