@@ -32,6 +32,7 @@ class Source:
                     self._add_files(self._name(""), [path])
 
     def _name(self, below: str) -> str:
+        below = "" if below.upper() == "INBOX" else below
         name = below if self._top.upper() == "INBOX" else f"{self._top}/{below}".rstrip("/")
         return re.sub(r"(?ai)^inbox(?=/|$)", "INBOX", name or "INBOX")
 

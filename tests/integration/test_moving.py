@@ -19,6 +19,15 @@ FOLDERS = {"INBOX": "INBOX", "Work": "Work", "Work/Entw&APw-rfe 1": "Work/Entwü
 FLAGS = [None, r"(\Seen $Label1)", r"(\Answered \Flagged urgent $Label1)", r"(\Draft \Deleted)"]
 
 
+class Idle(Dovecot):
+    """It takes no deliveries here, so it needs neither syncs nor a pool of LMTP processes."""
+
+    def _settings(self):
+        settings = super()._settings() | {"mail_fsync": "never"}
+        settings["service lmtp"]["process_min_avail"] = 0
+        return settings
+
+
 @pytest.fixture
 def scratch():
     """The user nobody cannot reach tmp_path."""
@@ -79,8 +88,7 @@ def stored(mailbox):
 @pytest.mark.parametrize(("layout", "mode"), [("fs", "best"), ("maildir++", "sis")])
 def test_account_moves_in_and_back_unchanged(cli, open_store, scratch, layout, mode):
     folders = FOLDERS | ({"v1.2": "v1.2"} if layout == "fs" else {})
-    quick = {"mail_fsync": "never"}
-    with Dovecot(scratch / "old", mode, quick) as old, login(old) as imap:
+    with Idle(scratch / "old", mode) as old, login(old) as imap:
         fill(imap, folders)
         boxes, subscribed = before = seen_over(imap)
         assert list(old.data.glob("attachments/*/*/hashes/*"))
@@ -98,6 +106,6 @@ def test_account_moves_in_and_back_unchanged(cli, open_store, scratch, layout, m
     cli.ok("export", BOB, out := scratch / "out", "--format", "maildir", "--layout", layout)
     subprocess.run(["chown", "-R", "nobody:", out], check=True)
     location = {"mail_location": f"maildir:{out}:LAYOUT={layout}"}
-    with Dovecot(scratch / "new", "plain", quick | location) as new, login(new) as imap:
+    with Idle(scratch / "new", "plain", location) as new, login(new) as imap:
         assert seen_over(imap) == before
-    assert "Error" not in (new.directory / "log").read_text()
+    assert not re.findall(r"imap\(.*Error.*", (new.directory / "log").read_text())

@@ -55,10 +55,11 @@ def test_tree_of_mixed_files_goes_below_the_mailbox(run, held, tmp_path):
     for name in ("10.eml", "9"):
         (source / name).write_bytes(plain(name))
     (source / "Sent").write_bytes(b"From - \n" + plain("sent"))
+    (source.parent / "Inbox.mbox").write_bytes(b"From - \n" + plain())
     (source / "notes.txt").write_text("Buy milk")
     assert "notes.txt: passed over" in run("import", BOB, source.parent, "--mailbox", "Old")
     mail = {"Old/Work": [plain("9"), plain("10.eml")], "Old/Work/Sent": [plain("sent")]}
-    assert held() == {"INBOX": [], "Old": []} | mail
+    assert held() == {"INBOX": [], "Old": [plain()]} | mail
 
 
 @pytest.mark.parametrize(("name", "error"), [("", "holds no Maildir"), ("no", "No such file")])
