@@ -1,9 +1,9 @@
 """A private Postfix that listens on loopback and can send mail nowhere but over LMTP."""
 
 import os
+import re
 import shutil
 import signal
-import smtplib
 import socket
 import subprocess
 import tempfile
@@ -38,6 +38,7 @@ lmtp_dns_support_level = disabled
 """
 _MASTER = """\
 127.0.0.1:{port} inet n - n - - smtpd
+pickup unix n - n 60 1 pickup
 cleanup unix n - n - 0 cleanup
 qmgr unix n - n 300 1 qmgr
 rewrite unix - - n - - trivial-rewrite
@@ -57,19 +58,15 @@ postlog unix-dgram n - n - 1 postlogd
 """
 
 
-def shipped(name):
-    return (PROJECT / "config/postfix" / name).read_text()
-
-
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
 
 
 class Postfix:
-    """Use it in a `with` block, and call start() with the lines to add to main.cf."""
+    """`kind` is tcp or unix. lmtp-deliver must have `settings`. Use it in a `with` block."""
 
-    def __init__(self):
+    def __init__(self, kind):
         self._program = shutil.which("postfix", path=f"{os.environ['PATH']}:/usr/sbin")
         if not self._program or os.geteuid():
             pytest.skip("needs the postfix package, and root")
@@ -80,11 +77,23 @@ class Postfix:
         self.queue.mkdir()
         self.port = free_port()
         self._master = None
+        self._lines = (PROJECT / f"config/postfix/main.cf.{kind}").read_text()
+        self.settings = {"tcp": self._over_tcp, "unix": self._over_unix}[kind]()
 
-    def start(self, lines):
+    def _over_tcp(self):
+        port = free_port()
+        self._lines = self._lines.replace(":2424", f":{port}")
+        return {"lmtp.listen": f"127.0.0.1:{port}"}
+
+    def _over_unix(self):
+        (directory := self.queue / "lmtp-deliver").mkdir(0o750)
+        shutil.chown(directory, group="postfix")
+        return {"lmtp.listen": f"unix:{directory}/lmtp", "lmtp.socket_mode": "0666"}
+
+    def start(self):
         etc = self.directory / "etc"
         etc.mkdir()
-        (etc / "main.cf").write_text(_MAIN.format(directory=self.directory) + lines)
+        (etc / "main.cf").write_text(_MAIN.format(directory=self.directory) + self._lines)
         (etc / "master.cf").write_text(_MASTER.format(port=self.port))
         for file in etc.iterdir():
             os.utime(file, (0, 0))  # Postfix waits for a file that has just changed to settle
@@ -92,18 +101,25 @@ class Postfix:
         assert done.returncode == 0, (done.stderr, self.log())
         self._master = int((self.queue / "pid/master.pid").read_text())
 
-    def send(self, message, *recipients, sender="alice@example.net", options=()):
-        with smtplib.SMTP("127.0.0.1", self.port, "client.example.net", timeout=60) as client:
-            assert not client.sendmail(sender, recipients, message, options)
-
     def log(self):
         path = self.directory / "log"
         return path.read_text(errors="replace") if path.exists() else ""
 
-    def outcomes(self, count):
-        """The log lines of so many delivery attempts, once they have been made."""
-        wait_for(lambda: self.log().count(" status=") >= count)
-        return [line for line in self.log().splitlines() if " status=" in line]
+    def retry(self):
+        postqueue = Path(self._program).with_name("postqueue")
+        subprocess.run([postqueue, "-c", self.directory / "etc", "-f"], check=True, timeout=60)
+
+    def attempts(self, count):
+        """The result and the log line of each delivery attempt, once there are so many."""
+        wait_for(lambda: len(self._attempts()) >= count)
+        if self._attempts()[-1][0] == "deferred":  # a retry passes over mail that is still active
+            wait_for(lambda: not any((self.queue / "active").iterdir()))
+        return self._attempts()
+
+    def _attempts(self):
+        """Without the probes of recipient verification, which have other words."""
+        found = re.finditer(r".* status=(sent|deferred|bounced) .*", self.log())
+        return [(each[1], each[0]) for each in found]
 
     def __enter__(self):
         return self
