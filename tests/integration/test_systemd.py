@@ -1,0 +1,69 @@
+"""The units in config/systemd/, with this checkout's program and temporary paths put in."""
+
+import configparser
+import os
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.cli import PROJECT, environment
+from tests.support.lmtp import Client, codes
+from tests.support.mail import plain
+
+BOB = "bob@example.org"
+
+
+@pytest.fixture
+def units(tmp_path):
+    (directory := tmp_path / "units").mkdir()
+    for unit in (PROJECT / "config/systemd").iterdir():
+        text = unit.read_text().replace("/opt/lmtp-deliver/bin", str(Path(sys.executable).parent))
+        (directory / unit.name).write_text(text.replace("/etc/lmtp-deliver", str(tmp_path)))
+    return directory
+
+
+def command(unit, key="ExecStart"):
+    parser = configparser.ConfigParser(strict=False, interpolation=None)
+    parser.read(unit)
+    return shlex.split(parser["Service"][key])
+
+
+def test_systemd_finds_no_fault_and_little_exposure(units):
+    program = shutil.which("systemd-analyze") or pytest.skip("needs the systemd package")
+    done = subprocess.run([program, "verify", *units.iterdir()], capture_output=True, text=True)
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+    for service in units.glob("*.service"):
+        subprocess.run([program, "security", "--offline=1", "--threshold=20", service], check=True)
+
+
+def test_units_refuse_a_missing_store_then_serve_reload_and_purge(units, cli, tmp_path):
+    settings = f'[storage]\nroot = "{cli.root}"\nmin_free = 0\n[lmtp]\nworkers = 1\n'
+    (tmp_path / "lmtp-deliver.toml").write_text(f'{settings}listen = "unix:{tmp_path}/lmtp"\n')
+    unit, env = units / "lmtp-deliver.service", environment(NOTIFY_SOCKET=f"{tmp_path}/notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.settimeout(60)
+        systemd.bind(env["NOTIFY_SOCKET"])
+        assert subprocess.run(command(unit), env=env, timeout=60).returncode == 1
+        cli.ok("init")
+        with subprocess.Popen(command(unit), env=env) as server:
+            try:
+                assert b"READY=1" in systemd.recv(4096)
+                reload = [
+                    x.replace("$MAINPID", str(server.pid)) for x in command(unit, "ExecReload")
+                ]
+                subprocess.run(reload, check=True)
+                while b"READY=1" not in systemd.recv(4096):
+                    pass
+                with Client(tmp_path / "lmtp") as client:
+                    assert codes(client.deliver(plain(), BOB)) == ["250 2.0.0"]
+            finally:
+                server.terminate()
+    assert server.returncode == os.EX_OK
+    cli.ok("expunge", BOB, 1)
+    purge = command(units / "lmtp-deliver-purge.service")
+    assert b": 1 message" in subprocess.check_output(purge, env=environment(), timeout=60)
