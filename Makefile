@@ -3,7 +3,7 @@ FUZZ_SECONDS ?= 120
 CRASH_STATES ?= 100000
 BIN = .venv/bin
 
-.PHONY: run test lint fuzz crash bench
+.PHONY: run test lint fuzz crash bench compose-test
 
 run: .venv/run.stamp
 	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
@@ -30,6 +30,9 @@ crash: .venv/dev.stamp
 bench: .venv/dev.stamp
 	$(BIN)/python -m bench $(BENCH_ARGS)
 
+compose-test: .venv/compose.stamp
+	$(BIN)/pytest --no-skips tests/integration/compose_stack.py
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -43,4 +46,8 @@ $(BIN)/pip:
 
 .venv/fuzz.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev,fuzz]'
+	touch $@
+
+.venv/compose.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev,compose]'
 	touch $@
