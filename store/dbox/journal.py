@@ -18,6 +18,7 @@ from typing import Any
 from store import fs, names
 from store.dbox.boxindex import BoxIndex
 from store.dbox.home import INBOX_NUMBER, Home, folder_directory
+from store.dbox.lockstep import SYNC_DONE, SYNC_NEXT, Steps, postponing
 from store.dbox.mapindex import Folder, MapIndex, MapOp, Operation
 from store.dbox.roots import DATA
 from store.errors import BusyError, DamagedError, NotFoundError, StoreError
@@ -270,8 +271,8 @@ class Journal:
         for _ in self.steps(transaction, in_company=False):
             pass
 
-    def steps(self, transaction: Transaction, in_company: bool) -> Iterator[None]:
-        """As run(), with a pause before and after the sync, for other accounts to catch up."""
+    def steps(self, transaction: Transaction, in_company: bool) -> Steps:
+        """As run(), in lockstep with other accounts."""
         self._make_appendable(self.map)  # an earlier transaction may have left it sealed
         boxes = {n: self.writable_box(self.map.folders[n]) for n in transaction.boxes}
         index, seq, start = self.map, self.map.seq + 1, self.map.log.end
@@ -284,13 +285,14 @@ class Journal:
                 raise
             if in_company:
                 index.log.start_sync()
-            yield
-            try:
+            yield SYNC_NEXT
+            with postponing() as failures:
                 index.log.sync()  # from here, resolve() finishes it whatever happens
-            except OSError:
+            if failures:
                 index.log.cut(start)  # no reader may see it, though it may be on disk after a crash
-                raise
-            yield
+            yield SYNC_DONE
+            if failures:
+                raise failures[0]
             index.apply(seq, transaction.own, transaction.boxes)
         except BaseException:
             self.forget()

@@ -6,15 +6,17 @@ the disk works on all of them at once. No lock is waited for while another is he
 
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from store.dbox import record as records
 from store.dbox.boxindex import MAX_UID, BoxOp
 from store.dbox.flags import Flags
 from store.dbox.journal import Journal, Transaction
+from store.dbox.lockstep import SYNC_DONE, SYNC_NEXT, Steps, postponing, sync_all
 from store.dbox.mapindex import Folder, MapOp, Place
 from store.dbox.record import Body, Record
 from store.dbox.writer import writing
@@ -23,7 +25,6 @@ from store.errors import BusyError, ConflictError, OverQuotaError
 _ACCOUNTS_AT_ONCE, _BYTES_AT_ONCE = 24, 4 << 20  # each keeps its lock until all are synced
 _company = threading.Semaphore(48)  # bounds the descriptors that all threads together need
 _Key: TypeAlias = tuple[str, str]  # account and mailbox
-_Steps: TypeAlias = Generator[bool, None, None]
 
 
 class Placed(NamedTuple):
@@ -70,7 +71,7 @@ def _round(
     journals: Callable[[str], Journal], waiting: dict[_Key, list[Draft]], last_try: bool
 ) -> None:
     """Save to the accounts whose locks are free, and take them out of `waiting`."""
-    running: dict[str, tuple[_Steps, list[Draft]]] = {}
+    running: dict[str, tuple[Steps, list[Draft]]] = {}
     size = 0
     with ExitStack() as stack:
         for key, drafts in list(waiting.items()):
@@ -93,19 +94,21 @@ def _round(
             else:
                 del waiting[key]
         while running:
+            sync_all([partial(next, steps) for steps, _ in running.values()])
             running = {account: each for account, each in running.items() if _advance(*each)}
 
 
-def _advance(steps: _Steps, drafts: list[Draft]) -> bool:
+def _advance(steps: Steps, drafts: list[Draft]) -> bool:
+    """Up to its next sync. False if it has ended."""
     try:
-        return next(steps, False)
+        return next(steps, None) == SYNC_NEXT
     except Exception as error:  # even a bug in one account must not hide the saves in others
         for draft in drafts:
             draft.result = draft.result or error
         return False
 
 
-def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: bool) -> _Steps:
+def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: bool) -> Steps:
     journal, transaction = journals(drafts[0].account), Transaction()
     journal.create(wait=False)
     with journal.locked(wait=False):
@@ -120,9 +123,12 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
             written = [writer.write(each.metadata, each.body) for each in drafts]
             if in_company:
                 writer.start_sync()
-            yield True
-            writer.sync_data()  # a crash leaves whole records, which purge puts in quarantine
-            yield True
+            yield SYNC_NEXT
+            with postponing() as failures:
+                writer.sync_data()  # a crash leaves whole records, which purge puts in quarantine
+            yield SYNC_DONE
+            if failures:
+                raise failures[0]
             results, index = [], journal.map
             for map_uid, (draft, place) in enumerate(
                 zip(drafts, written, strict=True), index.next_uid
@@ -134,8 +140,7 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
                 results.append(Placed(uid, folder.uidvalidity, place.length))
                 uid += 1
             writer.sync_names()
-            for _ in journal.steps(transaction, in_company):  # once synced, resolve() finishes it
-                yield True
+            yield from journal.steps(transaction, in_company)  # once synced, it will be finished
             for draft, result in zip(drafts, results, strict=True):
                 draft.result = result
 

@@ -1,5 +1,7 @@
 """Several messages and accounts in one set of syncs, with quotas and foreign UIDs."""
 
+import threading
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -80,3 +82,22 @@ def test_uid_that_cannot_be_given_fails_its_own_message_alone(open_store):
     results = save_all(store, *((b"%d" % n, [Target(BOB, uid=uid)]) for n, uid in enumerate(uids)))
     assert [type(result) for [result] in results] == [Saved, ConflictError, Saved, ConflictError]
     assert inbox(store) == {1: b"first", 2: b"0", 0xFFFFFFFE: b"2"}
+
+
+def test_slow_disk_gets_its_syncs_at_once_and_a_failure_still_stays_alone(open_store, monkeypatch):
+    users = [f"u{number}@example.org" for number in range(6)]
+    deliver(store := open_store(), b"first", users)
+    sync, others = fs.File.sync, threading.Barrier(5, timeout=60)
+
+    def slow(file):
+        if "/u0/" in file.path:
+            time.sleep(0.005)
+        else:
+            others.wait()
+        return (failing("EIO") if "/u3/storage/map" in file.path else sync)(file)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fs.File, "sync", slow)
+        results = deliver(store, b"second", users)
+    assert list(map(type, results)) == [Saved, Saved, Saved, OSError, Saved, Saved]
+    assert [len(inbox(store, user)) for user in users] == [2, 2, 2, 1, 2, 2]
