@@ -79,15 +79,19 @@ def export(context: Context, user: str, directory: Path, kind: str, layout: str 
     directory.mkdir(0o700, parents=True, exist_ok=True)
     if kind == "maildir":
         maildir.begin(account, directory, layout)
+    stale: list[Path] = []
     for mailbox in account.mailboxes():
         with report.going_on(DamagedError, NotFoundError):
             shown = partial(progress, label=mailbox.name, total=mailbox.status().messages)
             if kind == "maildir":
-                maildir.write(mailbox, shown, directory, layout, report)
+                stale += maildir.write(mailbox, shown, directory, layout, report)
             else:
                 write = eml.write if kind == "eml" else mbox.write
                 write(mailbox, shown(mailbox.messages()), directory, report)
-    writing.sync(directory)
+    writing.sync(directory)  # a moved message's new file must be durable before its old one goes
+    maildir.remove(stale, report)
+    if report.removed:
+        writing.sync(directory)
     return _conclude(report, f"exported {counted(report.moved, 'message')} to {directory}")
 
 

@@ -8,7 +8,7 @@ from string import ascii_lowercase
 from typing import NamedTuple
 
 from lmtp_deliver.text import read_text
-from lmtp_deliver.transfer import writing
+from lmtp_deliver.transfer import reading, writing
 from lmtp_deliver.transfer.model import TransferError
 
 _UIDLIST, _KEYWORDS, _SUBSCRIPTIONS = "dovecot-uidlist", "dovecot-keywords", "subscriptions"
@@ -86,7 +86,11 @@ def write_keywords(directory: Path, keywords: dict[str, str]) -> None:
 
 def read_subscriptions(root: Path) -> list[list[str]]:
     """The levels of each name. The old form has the layout's separator, and the new one tabs."""
-    lines = [line for _, line in _lines(root / _SUBSCRIPTIONS)]
+    if (path := root / _SUBSCRIPTIONS).is_file():
+        with path.open("rb") as file:
+            if reading.ENVELOPE.match(start := file.read(4096)) and re.search(rb"\n\S+:", start):
+                return []  # an mbox of that name
+    lines = [line for _, line in _lines(path)]
     if lines and lines[0].split() == ["V", "2"]:
         return [line.split("\t") for line in lines[1:]]
     return [line.split("." if (root / f".{line}").is_dir() else "/") for line in lines]

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from string import ascii_lowercase
 
+from lmtp_deliver.text import counted
 from lmtp_deliver.transfer import dovecot, names, reading, writing
 from lmtp_deliver.transfer.dovecot import UidList, split_name
 from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
@@ -66,7 +67,13 @@ def _content(path: Path) -> Iterator[bytes]:
 
 def begin(account: Account, root: Path, layout: str) -> None:
     """Write the subscriptions, unless the Maildir is somebody else's."""
-    _earlier_files(root, account.mailbox())
+    _earlier_files(root, inbox := account.mailbox())
+    if not dovecot.read_uidlist(root).guid:
+        folders = (Path(directory) for directory, *_ in os.walk(root))
+        if dovecot.read_subscriptions(root) or any(x != root and is_maildir(x) for x in folders):
+            raise TransferError(f"{root} holds another Maildir's folders; choose another directory")
+        # This comes first, so that the next run knows an interrupted export for its own.
+        dovecot.write_uidlist(root, UidList({}, inbox.uidvalidity, guid=inbox.guid))
     subscribed = (names.to_maildir(name, layout) for name in account.subscriptions())
     dovecot.write_subscriptions(root, subscribed)
 
@@ -77,18 +84,17 @@ def write(
     root: Path,
     layout: str,
     report: Report,
-) -> None:
-    """Make the folder equal to the mailbox. One that holds any other mail is left alone."""
+) -> list[Path]:
+    """Update the folder, unless it is another's. Gives the files of messages that have left."""
     directory = root / names.maildir_path(mailbox.name, layout)
     stale = _earlier_files(directory, mailbox)
     if "\\" in directory.relative_to(root).as_posix():
         advice = "Dovecot needs its listescape plugin for this name"
         report.tell(f"{mailbox.name} is written as {directory}; {advice}")
-    messages, problems = dict[str, Message](), report.problems
+    messages = dict[str, Message]()
     with report.going_on(DamagedError):
         for message in mailbox.messages():
             messages[_base_name(message)] = message
-    listed_all = report.problems == problems
     for part in PARTS:
         writing.make_directory(directory / part)
     uids = {base: message.uid for base, message in messages.items()}
@@ -101,10 +107,17 @@ def write(
         if (earlier := stale.pop(base, path)) != path:
             earlier.replace(path)
         writing.write_message(message, path, directory / "tmp" / base, report)
-    if listed_all:
-        for path in stale.values():
-            path.unlink()
+    return list(stale.values())
+
+
+def remove(stale: list[Path], report: Report) -> None:
+    """A message may have left for a mailbox whose export failed. Its old file is then the last."""
+    if not report.problems:
+        for path in stale:
+            path.unlink(missing_ok=True)
             report.removed += 1
+    elif stale:
+        report.tell(f"kept {counted(len(stale), 'old file')} until an export has no problem")
 
 
 def _base_name(message: Message) -> str:
@@ -114,10 +127,11 @@ def _base_name(message: Message) -> str:
 
 def _earlier_files(directory: Path, mailbox: Mailbox) -> dict[str, Path]:
     files = {split_name(name)[0]: directory / part / name for part, name in _files(directory)}
-    ours = dovecot.read_uidlist(directory).guid == mailbox.guid
-    if files and not (ours and all(map(_OWN_NAME.fullmatch, files))):
+    uidlist = dovecot.read_uidlist(directory)
+    in_use = files or uidlist.uidvalidity is not None
+    if in_use and not (uidlist.guid == mailbox.guid and all(map(_OWN_NAME.fullmatch, files))):
         raise TransferError(
-            f"{directory} holds mail that is no export of this {mailbox.name}; "
+            f"{directory} holds mail or UIDs from no export of this {mailbox.name}; "
             "choose another directory"
         )
     return files

@@ -7,7 +7,7 @@ import can tell the newline that the format demands from one that the message ha
 import fcntl
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
@@ -47,14 +47,17 @@ class _Entry(NamedTuple):
         return quoting.unquote(chunks) if self.quoted else chunks
 
 
-def read(text: Text) -> Iterator[Item]:
+def read(text: Text, report: Report) -> Iterator[Item]:
     if text.start < text.size and not reading.ENVELOPE.match(text.read(text.start, 4096)):
         raise text.error(text.start, "not an mbox: it does not begin with a 'From ' line")
     for number, entry in enumerate(_entries(text), 1):
-        if number == 1 and field(entry.header, "X-IMAP") and b"INTERNAL DATA" in entry.header:
+        # Our export adds no field, so any that speaks of flags or bookkeeping is the sender's.
+        header = b"" if _OWN.match(entry.envelope) else entry.header
+        if number == 1 and field(header, "X-IMAP") and b"INTERNAL DATA" in header:
             continue  # the bookkeeping of UW-IMAP or Dovecot
         origin = f"{text.path}, message {number}"
-        yield Item(origin, partial(_content, text, entry), _received(entry), _flags(entry.header))
+        content = partial(_content, text, entry, partial(report.tell_once, origin))
+        yield Item(origin, content, _received(entry), _flags(header))
 
 
 def _entries(text: Text) -> Iterator[_Entry]:
@@ -105,9 +108,11 @@ def _is_envelope(text: Text, offset: int) -> bool:
     return bool(undated or _DATE.search(line[0]) or _OWN.match(data))
 
 
-def _content(text: Text, entry: _Entry) -> Iterator[bytes]:
+def _content(text: Text, entry: _Entry, tell: Callable[[str], None]) -> Iterator[bytes]:
     own, size, last = _OWN.match(entry.envelope), 0, b""
     for chunk in filter(None, entry.chunks(text)):
+        if not entry.quoted and b"\n>From " in last[-6:] + chunk:
+            tell("'>From ' lines keep their '>', here and wherever Content-Length frames a message")
         yield last
         size, last = size + len(chunk), chunk
     if own and size < int(own[2]) and entry.stop >= text.size - 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -42,6 +42,12 @@ class Report:
     present: int = 0
     removed: int = 0
     problems: int = 0
+    _told: set[str] = field(default_factory=set)
+
+    def tell_once(self, origin: str, notice: str) -> None:
+        if notice not in self._told:
+            self._told.add(notice)
+            self.tell(f"{origin}: {notice}")
 
     def fail(self, problem: str) -> None:
         self.problems += 1

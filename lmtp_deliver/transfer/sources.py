@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from lmtp_deliver.text import encoding_of
 from lmtp_deliver.transfer import dovecot, eml, maildir, mbox, names, reading
@@ -13,6 +14,9 @@ from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
 
 _MAIL_FIELD = re.compile(rb"(?im)^(?:from|received|message-id|subject)[ \t]*:")
 _INDEX = re.compile(r"dovecot[.-].*|subscriptions|.*\.msf")
+_KMAIL_CHILDREN = re.compile(r"\.(.+)\.directory")
+# Servers keep many files of their own in a Maildir. In a hidden directory, only Maildirs count.
+_Place = Literal["tree", "maildir", "hidden"]
 
 
 class Source:
@@ -25,7 +29,7 @@ class Source:
         for path in paths:
             with report.going_on(OSError):
                 if stat.S_ISDIR(path.stat().st_mode):
-                    self._walk(path, [], (), in_maildir=False)
+                    self._walk(path, [], (), "tree")
                     levels = dovecot.read_subscriptions(path)
                     self.subscriptions += (self._name(names.from_maildir(x)) for x in levels)
                 else:
@@ -37,32 +41,28 @@ class Source:
         return re.sub(r"(?ai)^inbox(?=/|$)", "INBOX", name or "INBOX")
 
     def _walk(
-        self, directory: Path, levels: list[str], above: tuple[Path, ...], *, in_maildir: bool
+        self, directory: Path, levels: list[str], above: tuple[Path, ...], place: _Place
     ) -> None:
         if (real := directory.resolve()) in above:
             raise TransferError(f"{directory}: a link leads back to {real}")
         entries = sorted(directory.iterdir(), key=lambda path: reading.in_order(path.name))
         if is_maildir := maildir.is_maildir(directory):
-            name = self._name(names.from_maildir(levels))
+            name, place = self._name(names.from_maildir(levels)), "maildir"
             self.folders[name].append(partial(maildir.read, directory, name, self._report))
-        elif not in_maildir and (entries or levels):
-            self._add_loose(entries, levels)
+        if place == "tree" and levels and not entries:
+            self._add_files(self._name(names.from_tree(levels)), [])
+        elif place != "hidden":
+            self._add_loose(entries, levels, quiet=place == "maildir")
         for path in filter(Path.is_dir, entries):
             with self._report.going_on(OSError):
-                dotted = path.name.startswith(".")
-                if dotted and not maildir.is_maildir(path):
-                    continue
                 if not (is_maildir and path.name in maildir.PARTS):
-                    more = path.name[1:].split(".") if dotted else [path.name]
-                    inside = in_maildir or is_maildir
-                    self._walk(path, levels + more, (*above, real), in_maildir=inside)
+                    more, inside = _below(path.name, place)
+                    self._walk(path, levels + more, (*above, real), inside)
 
-    def _add_loose(self, entries: list[Path], levels: list[str]) -> None:
+    def _add_loose(self, entries: list[Path], levels: list[str], *, quiet: bool) -> None:
         messages = []
         for path in entries:
             with self._report.going_on(OSError):
-                if _INDEX.fullmatch(path.name) and not _suffix(path):
-                    continue
                 if path.is_dir() or path.name.startswith("."):
                     continue
                 if (kind := _suffix(path) or _sniff(path)) == "mbox":
@@ -70,9 +70,9 @@ class Source:
                     self._add_files(self._name(names.from_tree([*levels, stem])), [path])
                 elif kind:
                     messages.append(path)
-                else:
+                elif not (quiet or _INDEX.fullmatch(path.name)):
                     self._report.tell(f"{path}: passed over, since it is not mail")
-        if messages or not entries:
+        if messages:
             self._add_files(self._name(names.from_tree(levels)), messages)
 
     def _add_files(self, name: str, paths: list[Path]) -> None:
@@ -90,7 +90,14 @@ class Source:
                     if _suffix(path) == "eml" or (is_message and not _suffix(path)):
                         yield eml.read(text)
                     else:
-                        yield from mbox.read(text)
+                        yield from mbox.read(text, self._report)
+
+
+def _below(name: str, place: _Place) -> tuple[list[str], _Place]:
+    """The levels that a subdirectory adds to a mailbox's name, and what kind of place it is."""
+    if place != "maildir" and (parent := _KMAIL_CHILDREN.fullmatch(name)):
+        return [parent[1]], place
+    return (name[1:].split("."), "hidden") if name.startswith(".") else ([name], place)
 
 
 def _suffix(path: Path) -> str | None:
@@ -101,7 +108,7 @@ def _sniff(path: Path) -> str | None:
     if not path.is_file():
         return None
     with path.open("rb") as file:
-        start = file.read(16 << 10)
+        reading.refuse_compressed(path, start := file.read(16 << 10))
     start = start.decode(encoding_of(start), "replace").lstrip().encode()
     if not _MAIL_FIELD.search(start):
         return None

@@ -1,4 +1,6 @@
+import base64
 import os
+from random import Random
 
 import pytest
 
@@ -118,3 +120,33 @@ def test_the_rarest_of_27_keywords_is_named(run, open_store, tmp_path):
     said = run("export", BOB, tmp_path / "out", "--format", "maildir", status=1)
     assert "only 26 keywords; left out: a-rare-one\n" in said
     assert "all 26 keyword letters" in run("import", "carol@example.org", tmp_path / "out")
+
+
+def test_last_copy_of_a_moved_and_damaged_message_stays(run, open_store, root, tmp_path):
+    account = open_store().account(BOB, create=True)
+    head = b"Content-Type: application/pdf\nContent-Transfer-Encoding: base64\n\n"
+    account.mailbox().save(message := head + base64.encodebytes(Random(1).randbytes(400_000)))
+    run(*(export := ("export", BOB, out := tmp_path / "out", "--format", "maildir")))
+    account.mailbox().move([1], account.create_mailbox("Old"))
+    lost = [x for x in (root / "attachments").rglob("*") if x.stat().st_size > 100_000]
+    for number, path in enumerate(lost):
+        path.rename(tmp_path / str(number))
+    assert "kept 1 old file" in run(*export, status=1)
+    assert [path.read_bytes() for path in out.glob("cur/*")] == [message]
+    for number, path in enumerate(lost):
+        (tmp_path / str(number)).rename(path)
+    assert f"exported 1 message to {out}, 1 removed" in run(*export)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("dovecot-uidlist", "3 V5 N90\n"), ("subscriptions", "Keep\n"), (".Keep/cur/1.x", "A: b\n")],
+)
+def test_foreign_maildir_with_an_empty_inbox_is_left_alone(
+    cli, open_store, tmp_path, name, content
+):
+    open_store().account(BOB, create=True)
+    (path := (out := tmp_path / "out") / name).parent.mkdir(parents=True)
+    path.write_text(content)
+    assert "choose another directory" in cli.fails("export", BOB, out, "--format", "maildir")
+    assert {x: x.read_text() for x in out.rglob("*") if x.is_file()} == {path: content}

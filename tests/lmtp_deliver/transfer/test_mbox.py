@@ -109,3 +109,17 @@ def test_export_leaves_a_foreign_mbox_alone(run, tmp_path):
     run("import", BOB, path)
     assert "no export wrote this" in run("export", BOB, tmp_path, "--format", "mbox", status=1)
     assert path.read_text() == MBOX
+
+
+def test_sender_cannot_flag_or_hide_a_message_of_our_export(run, held, open_store, tmp_path):
+    message = b"X-IMAP: 1 2\nSubject: INTERNAL DATA\nStatus: R\nX-Status: D\nX-Keywords: a\n\nhi\n"
+    open_store().account("carol@example.org", create=True).mailbox().save(message)
+    run("export", "carol@example.org", tmp_path / "out", "--format", "mbox")
+    run("import", BOB, tmp_path / "out")
+    assert held("flags", "size") == {"INBOX": [(set(), len(message))]}
+
+
+@pytest.mark.parametrize(("length", "notices"), [(11, 1), (3, 0)])
+def test_quoting_that_is_kept_is_mentioned_once(run, tmp_path, length, notices):
+    (tmp_path / "in").write_bytes((FROM + b"Content-Length: %d\n\n>From here\n\n" % length) * 2)
+    assert run("import", BOB, tmp_path / "in").count("keep their '>'") == notices
