@@ -56,6 +56,10 @@ class Agent:
             self._store = self._store or open_store(self.settings, create=self._create)
             return self._store
 
+    def verify_users(self) -> None:
+        if self._users:
+            self._users.verify()
+
     def recipient(self, address: str) -> Recipient:
         if self._users:
             return self._users.find(addresses.readings(address, self.settings.lmtp))

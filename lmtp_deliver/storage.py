@@ -1,12 +1,26 @@
 """Open the store that the settings describe."""
 
+import os
+
 from lmtp_deliver.keys import key_lookup
+from lmtp_deliver.server.system import hand_over
 from lmtp_deliver.settings import Settings
 from store import Options, Store
 
 
 def open_store(settings: Settings, *, create: bool = False, read_only: bool = False) -> Store:
+    if create and settings.service.user and not os.geteuid():
+        _make_roots_for_the_service(settings)
     return Store(settings.storage.root, store_options(settings), create=create, read_only=read_only)
+
+
+def _make_roots_for_the_service(settings: Settings) -> None:
+    """Whatever root then makes in them gets their owner."""
+    storage = settings.storage
+    for root in (storage.root, settings.attachments.root, storage.index_root, storage.alt_root):
+        if root and not os.path.lexists(root):
+            root.mkdir(0o700, parents=True)
+            hand_over(root, settings.service)
 
 
 def store_options(settings: Settings) -> Options:

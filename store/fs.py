@@ -163,8 +163,11 @@ def _other_owner(directory: str) -> tuple[int, int] | None:
 def _make_directory(path: str, *, inherit: bool = True) -> None:
     with suppress(FileExistsError):
         os.mkdir(path, 0o700)
-        if inherit and (owner := _other_owner(dirname(path))):
-            os.chown(path, *owner, follow_symlinks=False)
+    # Also for one that is there: whoever made it may have died just now.
+    if inherit and (owner := _other_owner(dirname(path))):
+        with suppress(OSError), File(path, os.O_DIRECTORY | os.O_NOFOLLOW) as made:
+            if not made.stat().st_uid:
+                os.fchown(made._fd, *owner)
 
 
 def lock(path: str, timeout: float, *, shared: bool = False) -> File:

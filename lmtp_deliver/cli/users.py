@@ -10,6 +10,7 @@ import click
 from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
 from lmtp_deliver.cli.parameters import SIZE
 from lmtp_deliver.errors import SettingsError, describe
+from lmtp_deliver.server.system import hand_over
 from lmtp_deliver.text import counted, read_text, size_text
 from lmtp_deliver.users import edit, passwd
 from lmtp_deliver.users.quota import usage
@@ -47,7 +48,10 @@ def add(context: Context, user: str, quota: int | None, password_stdin: bool) ->
         password = _new_password(optional=not password_stdin)
     else:
         password = None
+    is_new = not path.exists()
     edit.add(path, account, password or passwd.NO_PASSWORD, quota)
+    if is_new:
+        hand_over(path, context.settings.service)
     say(f"added {account}" if password else f"added {account}, with no password")
 
 

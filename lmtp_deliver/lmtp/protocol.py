@@ -7,6 +7,7 @@ lines of any length, and addresses as sent. Neither a timer nor a disconnect end
 import asyncio
 import logging
 import re
+import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
@@ -55,6 +56,11 @@ class Connection(LMTP):
     def wire(self) -> Wire:
         self._wire = self._wire or Wire(self._reader, self._writer, self._settings.idle_timeout)
         return self._wire
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        # By its family, since a TCP socket that has been reset has no peer either.
+        self._is_local = transport.get_extra_info("socket").family == socket.AF_UNIX
+        super().connection_made(transport)
 
     def _reset_timeout(self, duration: float | None = None) -> None:
         """The wire has the timer."""
@@ -162,7 +168,7 @@ class Connection(LMTP):
 
     def _lacks_tls(self) -> bool:
         wanted = self._settings.require_tls or self._settings.client_ca
-        return bool(wanted and not self._secure and self.session and self.session.peer)
+        return bool(wanted and not self._secure and not self._is_local)
 
     @syntax("STARTTLS")
     async def smtp_STARTTLS(self, arg: str) -> None:
@@ -230,9 +236,11 @@ class Connection(LMTP):
             left -= len(block := block[:left])
             if receipt:
                 await receipt.add(block)
-        if receipt and found[2]:
-            return await self._finish()
-        await self.push("250 2.0.0 Chunk taken" if receipt else "503 5.5.1 No valid recipients")
+        if receipt:
+            return await (self._finish() if found[2] else self.push("250 2.0.0 Chunk taken"))
+        if not (found[2] and self._handler.origin):  # RFC 2033 4.3: no recipient, so no reply
+            await self.push("503 5.5.1 No valid recipients")
+        self._handler.reset()  # a later chunk must not pass for the whole message
 
     @syntax("VRFY <address>")
     async def smtp_VRFY(self, arg: str) -> None:

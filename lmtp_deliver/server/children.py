@@ -67,7 +67,7 @@ class Worker(Child):
         return True
 
     def retire(self) -> None:
-        """It serves the connections that it has, and then exits."""
+        """It serves the connections that it has for a while, and then exits."""
         self.retired = True
         with suppress(OSError):
             self.channel.send(RETIRE)

@@ -14,6 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from lmtp_deliver import errors
+from lmtp_deliver.delivery import Agent
 from lmtp_deliver.metrics import BUCKETS, RESULTS, Table
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
@@ -67,6 +68,7 @@ class Report(NamedTuple):
         if not self.workers:
             return "no worker is running"
         try:
+            Agent(self.settings).verify_users()
             with open_store(self.settings) as store:
                 store.verify()
                 store.require_space()

@@ -4,7 +4,6 @@ The kernel would share long-lived connections unevenly. This process has no thre
 store, so that it can fork at any time. A reload starts new workers and retires the old ones.
 """
 
-import importlib
 import ipaddress
 import logging
 import selectors
@@ -16,16 +15,16 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from lmtp_deliver import errors, logs
+from lmtp_deliver.delivery import Agent
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.metrics import SLOTS, Counters, Table
-from lmtp_deliver.server import listeners, system, tls, worker
+from lmtp_deliver.server import listeners, monitor, system, tls, worker
 from lmtp_deliver.server.children import Child, Worker
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
 
 _RESTART_PAUSE = 1.0
 _MONITORS_AT_ONCE = 8
-_PRELOADED = ("dkim.util",)  # or each worker's first signed message would wait for it
 _STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT}
 
 
@@ -53,8 +52,7 @@ class Supervisor:
         if not self._settings.lmtp.listen:
             raise SettingsError("lmtp.listen is empty; give it an address such as 127.0.0.1:2424")
         system.raise_descriptor_limit()
-        for module in _PRELOADED:
-            importlib.import_module(module)
+        system.preload()
         try:
             with ExitStack() as stack:
                 self._start(stack)
@@ -83,6 +81,10 @@ class Supervisor:
         self._own = [wake, woken, *lmtp, *metrics]
         system.drop_root(self._settings.service)
         root = _verified_root(self._settings)
+        try:
+            Agent(self._settings).verify_users()
+        except (SettingsError, OSError) as error:  # it is read again for each recipient
+            logs.event("all mail is deferred", logging.ERROR, cause=errors.describe(error))
         self._fill()
         for each in metrics:
             self._watch(each, self._accept_monitor)
@@ -144,6 +146,8 @@ class Supervisor:
 
     def _reload(self, settings: Settings) -> None:
         _verified_root(settings)
+        if settings.users.file != self._settings.users.file:
+            Agent(settings).verify_users()
         try:
             self._tls = tls.context_for(settings)
         except PermissionError as error:  # the key was read as root
@@ -182,8 +186,6 @@ class Supervisor:
         return None
 
     def _accept_monitor(self, bound: socket.socket) -> None:
-        from lmtp_deliver.server import monitor  # slow to import
-
         load = sum(each.load for each in self._workers)
         report = monitor.Report(self._settings, self._table, len(self._active()), load)
         with suppress(OSError), bound.accept()[0] as client:

@@ -19,6 +19,7 @@ from lmtp_deliver.metrics import Counters
 from lmtp_deliver.server.children import RETIRE
 from lmtp_deliver.settings import Settings
 
+_RETIRING_SECONDS = 60  # how long old settings may outlive a reload
 _THREADS = 32  # started only as needed; most of their time is spent waiting for the disk
 
 
@@ -80,6 +81,7 @@ class _Worker:
             self._stop.set()
         elif message == RETIRE:
             self._retired = True
+            asyncio.get_running_loop().call_later(_RETIRING_SECONDS, self._stop.set)
             self._if_empty()
         elif not descriptors:  # we have none left, so the kernel has closed it
             self._shared.counters.add("closed")

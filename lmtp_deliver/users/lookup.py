@@ -55,6 +55,11 @@ class UsersFile:
             return found
         raise SettingsError(f"{self._path} is still being written")
 
+    def verify(self) -> None:
+        """Raise if all mail would be deferred."""
+        if problem := self._read().problem:
+            raise SettingsError(problem)
+
     def _choose(self, version: _Version, readings: Sequence[Recipient]) -> Recipient | None:
         if version.problem:
             raise SettingsError(version.problem)

@@ -48,3 +48,16 @@ def test_chunk_of_unknown_length_ends_the_connection(server, client, bob):
     client.send(b"BDAT -1\r\nBDAT 2 LAST\r\nhi")
     assert codes(client.rest()) == ["501 5.5.4"]
     assert server.received(bob) == []
+
+
+def test_refused_chunk_ends_its_transaction(server, client, bob):
+    envelope(client)
+    client.send(chunk(b"lost") + f"RCPT TO:<{bob}>\r\n".encode() + chunk(b"rest", last=True))
+    assert codes(client.replies(3)) == [ORDER] * 3
+    assert server.received(bob) == []
+
+
+def test_last_chunk_for_no_recipient_gets_no_reply(client):
+    envelope(client)
+    client.send(chunk(b"text", last=True) + b"MAIL FROM:<>\r\n")
+    assert codes([client.reply()]) == ["250 2.1.0"]

@@ -195,3 +195,24 @@ def test_locked_account_holds_up_no_other_mail(serve, root):
             assert codes(client.reply() for client in clients[2::3]) == [SAVED] * 10
         del clients[2::3]
         assert codes(client.reply() for client in clients) == [SAVED] * 20
+
+
+def test_unusable_users_file_is_logged_and_fails_the_health_check(serve, tmp_path):
+    server = serve(MONITORED | {"users.file": tmp_path / "users"})
+    assert server.events("all mail is deferred")
+    assert get(server, "/health")[0] == 503
+    (tmp_path / "users").write_text(f"{BOB}:\n")
+    assert get(server, "/health")[0] == 200
+
+
+@as_root
+def test_what_root_sets_up_belongs_to_the_service_user():
+    with tempfile.TemporaryDirectory() as directory:
+        os.chmod(directory, 0o755)
+        settings = {"service.user": "nobody", "users.file": Path(directory, "users")}
+        cli = Cli(Path(directory, "store"), settings)
+        cli.ok("init")
+        cli.ok("user", "add", user := "jörg@bücher.example")
+        with Server(cli, MONITORED) as server:
+            assert codes(server.deliver(with_attachment(noise(3 << 20)), user)) == [SAVED]
+            assert metrics(server)["healthy"] == 1

@@ -1,5 +1,7 @@
 import shutil
+import socket
 import ssl
+import struct
 import subprocess
 
 import pytest
@@ -90,3 +92,14 @@ def test_unusable_certificate_is_named_at_start(cli, pem, tmp_path):
     for path in (tmp_path / "missing", pem["mta"]):
         assert str(path) in cli.but({"tls.cert": pem["server"], "tls.key": path}).fails("serve")
     assert "need tls.cert" in cli.but({"lmtp.require_tls": True}).fails("serve")
+
+
+def test_client_that_resets_at_once_is_not_taken_for_a_local_one(serve, pem):
+    server = serve({"tls.cert": pem["server"], "lmtp.require_tls": True})
+    dialogue = f"LHLO x\r\nMAIL FROM:<>\r\nRCPT TO:<{BOB}>\r\nDATA\r\ntext\r\n.\r\n".encode()
+    for _ in range(30):
+        with socket.create_connection(server.address) as client:
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            client.sendall(dialogue)
+    server.connect().close()
+    assert (server.stop(), server.received(BOB)) == (0, [])
