@@ -14,7 +14,7 @@ PARTS = ("speed", "disk", "export", "stress")
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
 parser.add_argument("--only", choices=PARTS, action="append", help="just these parts")
 parser.add_argument("--work", default="", help="just the speed rows whose names have this text")
-parser.add_argument("--rounds", type=int, default=5)
+parser.add_argument("--rounds", type=int, default=3)
 parser.add_argument("--chart", type=Path, help="write the ratios here, as SVG")
 given = parser.parse_args()
 parts = given.only or PARTS

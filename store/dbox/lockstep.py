@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 SYNC_NEXT, SYNC_DONE = "sync next", "sync done"
 Steps: TypeAlias = Generator[str, None, None]
-_SLOW = 0.001  # on a disk that is faster, a thread costs more than it saves
+_SLOW = 0.003  # on a disk that is faster, a thread costs more than it saves
 
 
 @contextmanager
