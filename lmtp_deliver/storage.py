@@ -36,6 +36,8 @@ def store_options(settings: Settings) -> Options:
         index_root=storage.index_root,
         alt_root=storage.alt_root,
         lock_timeout=storage.lock_timeout,
+        keep_deleted=storage.keep_deleted,
+        backup_keep_deleted=settings.backup.keep_deleted,
         attachments_root=attachments.root,
         attachments_ledger=attachments.ledger,
         attachments_timeout=attachments.timeout,

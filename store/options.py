@@ -32,6 +32,8 @@ class Options:
     dkim_check: Literal["off", "body", "full"] = "body"
     dkim_keys: Callable[[str], bytes | None] | None = None
     lock_timeout: float = 30
+    keep_deleted: float = 0
+    backup_keep_deleted: float = 30 * 24 * 3600
 
     @property
     def bucket(self) -> str | None:
@@ -72,6 +74,8 @@ _AMOUNTS = (
     "text_min_size",
     "grace",
     "lock_timeout",
+    "keep_deleted",
+    "backup_keep_deleted",
 )
 _CHOICES = {
     "fanout": range(4),

@@ -55,6 +55,7 @@ class Storage:
     index_root: MaybePath = None
     alt_root: MaybePath = None
     lock_timeout: Duration = Options.lock_timeout
+    keep_deleted: Duration = Options.keep_deleted
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,12 @@ class Attachments:
     min_size: Size = Options.min_size
     text_min_size: Size = Options.text_min_size
     grace: Duration = Options.grace
+
+
+@dataclass(frozen=True)
+class Backup:
+    directory: MaybePath = None
+    keep_deleted: Duration = Options.backup_keep_deleted
 
 
 @dataclass(frozen=True)
@@ -151,6 +158,7 @@ class Log:
 class Settings:
     storage: Storage = field(default_factory=Storage)
     attachments: Attachments = field(default_factory=Attachments)
+    backup: Backup = field(default_factory=Backup)
     dkim: Dkim = field(default_factory=Dkim)
     users: Users = field(default_factory=Users)
     quota: Quota = field(default_factory=Quota)
