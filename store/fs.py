@@ -270,6 +270,21 @@ def unlink(path: str) -> None:
         os.unlink(path)
 
 
+def remove_durably(paths: list[str]) -> None:
+    """Remove files so that no power cut brings them back."""
+    for path in paths:
+        unlink(path)
+    for directory in sorted(filter(exists, set(map(dirname, paths)))):
+        sync_directory(directory)
+
+
+def move_durably(source: str, target: str) -> None:
+    """Rename a file or a directory, perhaps into another directory of the same volume."""
+    rename(source, target)
+    for directory in sorted({dirname(source), dirname(target)}):
+        sync_directory(directory)
+
+
 def discard(path: str) -> None:
     """Clean up without hiding the error at hand. Purge collects whatever stays."""
     with suppress(OSError):

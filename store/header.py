@@ -1,10 +1,11 @@
 """The header that opens every file: magic, version, and a checksummed MessagePack map.
 
-Adding a field needs no new version. A new version means that older code must not go on.
+Adding a field needs no new version. A new version means that older code must not go on. So far
+only the markers of roots have a second one, which keeps older code out of the whole store.
 """
 
 import struct
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import msgpack
 from xxhash import xxh3_64_intdigest
@@ -12,7 +13,8 @@ from xxhash import xxh3_64_intdigest
 from store.errors import DamagedError, NewerFormatError
 
 checksum = xxh3_64_intdigest
-VERSION = 1
+VERSION = 2
+_NEWEST = {b"LDRT": VERSION}  # by magic, where it is not 1
 HEADER = struct.Struct("<4sHIQ")  # magic, version, map length, checksum of those and the map
 _CHECKED = HEADER.size - 8
 _MAX_LENGTH = 1 << 28
@@ -25,6 +27,15 @@ class Source(Protocol):
     def read(self, offset: int, size: int) -> bytes: ...
 
 
+class InMemory(NamedTuple):
+    """A Source whose bytes have been read already."""
+
+    data: bytes
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self.data[offset : offset + size]
+
+
 def pack(value: object) -> bytes:
     return msgpack.packb(value)
 
@@ -33,10 +44,10 @@ def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, use_list=False, strict_map_key=False)
 
 
-def encode(magic: bytes, fields: Fields) -> bytes:
+def encode(magic: bytes, fields: Fields, version: int = 1) -> bytes:
     body = pack(fields)
-    front = HEADER.pack(magic, VERSION, len(body), 0)[:_CHECKED]
-    return HEADER.pack(magic, VERSION, len(body), checksum(front + body)) + body
+    front = HEADER.pack(magic, version, len(body), 0)[:_CHECKED]
+    return HEADER.pack(magic, version, len(body), checksum(front + body)) + body
 
 
 def decode(magic: bytes, source: Source, where: str, offset: int = 0) -> tuple[Fields, int]:
@@ -48,9 +59,10 @@ def decode(magic: bytes, source: Source, where: str, offset: int = 0) -> tuple[F
     body = source.read(offset + HEADER.size, length) if length <= _MAX_LENGTH else b""
     if checksum(front[:_CHECKED] + body) != expected:
         raise DamagedError(f"checksum mismatch in the header of {where}")
-    if version > VERSION:
+    newest = _NEWEST.get(magic, 1)
+    if version > newest:
         raise NewerFormatError(
-            f"{where} has format version {version}, and this release reads up to {VERSION}; "
+            f"{where} has format version {version}, and this release reads up to {newest}; "
             "upgrade lmtp-deliver"
         )
     return unpack(body), offset + HEADER.size + length

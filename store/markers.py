@@ -25,7 +25,7 @@ def is_whole(root: str) -> bool:
 
 def write(root: str, fields: header.Fields) -> None:
     """Twice, since everything below the root depends on it."""
-    fs.replace(f"{root}/{NAME}", [header.encode(MAGIC, fields) * 2])
+    fs.replace(f"{root}/{NAME}", [header.encode(MAGIC, fields, header.VERSION) * 2])
 
 
 def missing(root: str, role: str) -> UnavailableError:

@@ -41,6 +41,7 @@ class Cloner(ExitStack):
     def _start(self) -> Writer:
         if not self._writer:
             self._journal.roots.require_space(DATA, ATTACHMENTS)
+            self._journal.require_writable()
             self.enter_context(self._journal.roots.lease())
             self.callback(self._abandon)
             where = (self._destination.number, 0) if self._length is None else (0, self._length)

@@ -42,7 +42,7 @@ class CopyOut:
     def as_they_are(self, rows: list[MapRow], tier: int, folder: int) -> None:
         writer: Writer
         if folder:
-            writer = Singles(self._journal.home, folder, tier)
+            writer = Singles(self._journal, folder, tier)
         else:
             writer = Appender(self._journal, sum(r.length for r in rows), tier, avoid=self._avoid)
         roots = self._journal.roots

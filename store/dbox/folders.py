@@ -1,14 +1,16 @@
 """Create, rename and delete mailboxes. Each is one transaction, since names are only in the map."""
 
+from contextlib import suppress
 from posixpath import dirname
 
 from store import fs, names
-from store.dbox import expunge
+from store.dbox import deletions, expunge
 from store.dbox.boxindex import MAX_UID, BoxOp
-from store.dbox.home import Home
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp
-from store.errors import ConflictError, InvalidError
+from store.dbox.picture import entries_of
+from store.index.log import Log
+from store.errors import ConflictError, DamagedError, InvalidError, UnavailableError
 
 
 def create(journal: Journal, name: str) -> Folder:
@@ -63,17 +65,29 @@ def delete(journal: Journal, name: str) -> None:
     with journal.locked():
         folder = journal.folder(name)
         transaction = Transaction()
-        expunge.count_down(transaction, journal.writable_box(folder).table.rows())
+        entries = entries_of(journal.writable_box(folder))
+        expunge.count_down(transaction, (entry.row for entry in entries))
+        deletions.note_removal(journal, transaction, folder, entries)
         transaction.to_map(MapOp.DELETE, folder.number)
         journal.run(transaction)
         with journal.after_the_fact():
-            remove_indexes(journal.home, folder.number)
+            remove_indexes(journal, folder.number)
     expunge.bury(journal)
 
 
-def remove_indexes(home: Home, number: int) -> None:
+def remove_indexes(journal: Journal, number: int) -> None:
     """Of a folder that the map does not have. Its u.* files are left to purge."""
-    directory = dirname(home.box_index(number))
+    path = journal.home.box_index(number)
+    with suppress(FileNotFoundError, DamagedError):
+        # The directory may be a link to a mailbox that is in use, here or in another account.
+        log = Log(f"{path}.log")
+        journal.require_own_file(log.path, log.fields)
+        if any(folder.guid == log.fields["id"] for folder in journal.map.folders.values()):
+            raise UnavailableError(
+                f"{journal.home.account}: {dirname(path)} is a copy of, or a link to, "
+                "another mailbox; move it out of the store"
+            )
+    directory = dirname(path)
     for name in fs.names_in(directory):
         if name.startswith("index"):
             fs.unlink(f"{directory}/{name}")

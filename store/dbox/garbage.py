@@ -1,13 +1,14 @@
 """Remove the files and references that a transaction has discarded, and count what is freed."""
 
 from dataclasses import dataclass, field
-from posixpath import dirname
+from functools import cached_property
 
 from store import fs
-from store.attachments.backends import Attachments
 from store.attachments.objects.names import is_shared
+from store.dbox.copies import Copy, find_copies
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import MapOp
+from store.dbox.roots import Roots
 from store.errors import UnavailableError
 
 
@@ -28,10 +29,29 @@ class Purged:
 
 
 class Tally:
-    def __init__(self, attachments: Attachments) -> None:
+    """One run of upkeep over any number of accounts: what it may remove, and what it has."""
+
+    def __init__(self, roots: Roots, *, erase: bool = False) -> None:
         self.result = Purged()
-        self._attachments = attachments.local
+        self.keep_deleted = 0 if erase else roots.keep_deleted
+        self._roots = roots
+        self._attachments = roots.attachments.local
         self._holders: dict[tuple[int, int], int] = {}
+
+    @cached_property
+    def _copies(self) -> list[Copy]:
+        return find_copies(self._roots)
+
+    def may_release_links(self, journal: Journal) -> bool:
+        """Whether no other home can name this account's links. If one can, the sweep decides."""
+        account, identity = journal.home.account, journal.identity
+        for copy in self._copies:
+            if copy.account != account and copy.original in (None, identity.id):
+                problem = f"{account}: its attachments stay while {copy.path} may need them"
+                if problem not in self.result.problems:
+                    self.result.problems.append(problem)
+                return False
+        return identity.entry is not None and not identity.entry.shares_links
 
     def count_link(self, link: str) -> None:
         """Before it is released."""
@@ -57,7 +77,11 @@ def collect(journal: Journal, tally: Tally) -> None:
         links = list(index.garbage_links)
     if not (paths or links):
         return
-    remove(paths)  # first, so that no record outlives its attachments
+    # First, so that no record outlives its attachments. Durably, since a file that came back
+    # would hold messages whose tombstones may be gone.
+    fs.remove_durably(paths)
+    if links and not tally.may_release_links(journal):
+        links = []
     for link in links:
         tally.count_link(link)
         if not is_shared(link):
@@ -73,11 +97,3 @@ def collect(journal: Journal, tally: Tally) -> None:
             notice := f"a later purge will release what this one could not: {error}"
         ) not in tally.result.notices:
             tally.result.notices.append(notice)
-
-
-def remove(paths: list[str]) -> None:
-    """Durably: a file that came back would hold messages whose tombstones may be gone."""
-    for path in paths:
-        fs.unlink(path)
-    for directory in sorted(filter(fs.exists, set(map(dirname, paths)))):
-        fs.sync_directory(directory)

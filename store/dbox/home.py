@@ -4,6 +4,7 @@ import re
 import secrets
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from posixpath import dirname
 from typing import NamedTuple
 
@@ -13,8 +14,14 @@ from store.errors import UnavailableError
 
 PRIMARY, ALTERNATE = 0, 1
 INBOX_NUMBER = 1
+HOME_ROLES = (DATA, INDEX, ALT)
+NOT_A_HOME = (
+    "is not the home of an account, or cannot be read; mount its volume, correct its owner, "
+    "or move it out of the store"
+)
 _MAP = "storage/map.index"
 _MAIL_FILE = re.compile(r"([mu])\.([1-9][0-9]{0,9})")
+_MAIL_PATH = re.compile(r"storage/m\.[0-9]+|mailboxes/\w+/dbox-Mails/u\.[0-9]+")
 _UIDVALIDITY = re.compile(r"uidvalidity\.([0-9a-f]{8})")
 
 
@@ -44,13 +51,46 @@ class Home:
     def __init__(self, roots: Roots, account: str) -> None:
         self.roots = roots
         self.account = account
-        self._relative = f"users/{names.home_of(roots.home, account)}"
+        self.below_users = names.home_of(roots.home, account)
+        self._relative = f"users/{self.below_users}"
         self.data = self.on(DATA)
-        # An account that is older than the index root keeps its indexes where they are.
-        apart = INDEX in roots.paths and not fs.exists(f"{self.data}/{_MAP}.log")
-        self.index_role = INDEX if apart else DATA
-        self.indexes = self.on(self.index_role)
+        self.place_indexes(DATA)
+        with suppress(OSError):  # the error comes again when the account is used
+            self.find_indexes()
+
+    def find_indexes(self) -> None:
+        """An account that is older than the index root keeps its indexes where they are."""
+        apart = INDEX in self.roots.paths and not fs.exists(f"{self.data}/{_MAP}.log")
+        self.place_indexes(INDEX if apart else DATA)
+
+    def place_indexes(self, role: str) -> None:
+        self.indexes = self.on(role)
+        self.index_role = role
         self.map_index = f"{self.indexes}/{_MAP}"
+
+    def has_files(self) -> bool:
+        """Whether any mail file, or anything of a map, is there."""
+        has_map = any("index" in name for name in fs.names_in(dirname(self.map_index)))
+        return has_map or any(self.mail_files())
+
+    def present_roles(self) -> list[str]:
+        """Those of the roots on which the account has directories, whoever's they are."""
+        return [
+            role
+            for role in HOME_ROLES
+            if role in self.roots.paths
+            and {"storage", "mailboxes"} & set(fs.names_in(self.on(role)))
+        ]
+
+    def first_link_out_of_the_store(self) -> str | None:
+        """A path of the account that a symbolic link leads out of all of the store's roots."""
+        for base in filter(fs.exists, self.everywhere()):
+            for path in (base, *(path for path, _ in fs.walk(base))):
+                status = fs.stat(path, follow=False)
+                is_link = status is not None and fs.is_symlink(status)
+                if (path == base or is_link) and not self.roots.contains(path):
+                    return path
+        return None
 
     def on(self, role: str) -> str:
         if role not in self.roots.paths:
@@ -58,13 +98,25 @@ class Home:
         return f"{self.roots.paths[role]}/{self._relative}"
 
     def everywhere(self) -> list[str]:
-        return [self.on(role) for role in (DATA, INDEX, ALT) if role in self.roots.paths]
+        return [self.on(role) for role in HOME_ROLES if role in self.roots.paths]
 
     def box_index(self, number: int) -> str:
         return f"{self.indexes}/{folder_directory(number)}/index"
 
     def path(self, name: FileName) -> str:
         return f"{self.on(ALT) if name.tier else self.data}/{name.relative}"
+
+    def require_one_name(self, name: FileName) -> None:
+        """Raise if a symbolic link makes this the same file as another of the account's."""
+        path = self.path(name)
+        real = fs.real_path(path)
+        for base in filter(fs.exists, self.everywhere()):
+            relative = real.removeprefix(f"{fs.real_path(base)}/")
+            is_mail_file = _MAIL_PATH.fullmatch(relative) is not None
+            if is_mail_file and f"{base}/{relative}" != path:
+                raise UnavailableError(
+                    f"{self.account}: {path} is only a link to {real}; remove the link"
+                )
 
     def make_directory(self, role: str, relative: str) -> None:
         self.on(role)
@@ -119,19 +171,28 @@ def quarantine(root: str, below: str, name: str, chunks: Iterable[bytes]) -> str
 
 
 def homes(roots: Roots) -> dict[str, str | None]:
-    """Every directory, on any root, that is placed like a home, and the account that it is for."""
+    """Every directory, on any root, that is placed like a home, and the account that it is for.
+
+    That is None for a wrong name, and for a directory above homes that cannot be listed.
+    """
     found: dict[str, str | None] = {}
-    for role in roots.paths.keys() & (DATA, INDEX, ALT):
+    for role in roots.paths.keys() & HOME_ROLES:
         users = f"{roots.paths[role]}/users"
-        for home, reachable in _below(users, roots.home.count("/") + 1):
-            found[f"{users}/{home}"] = names.account_at(roots.home, home) if reachable else None
+        for path, reachable in _below(users, roots.home.count("/") + 1):
+            home = path.removeprefix(f"{users}/")
+            found[path] = names.account_at(roots.home, home) if reachable else None
     return found
 
 
 def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
-    for name in fs.names_in(directory):
-        if not (status := fs.stat(path := f"{directory}/{name}")):
-            yield name, False  # a symbolic link to a volume that is away
-        elif name != "lost+found" and fs.is_directory(status):
-            deeper = _below(path, depth - 1) if depth > 1 else [("", True)]
-            yield from ((f"{name}/{rest}".rstrip("/"), there) for rest, there in deeper)
+    try:
+        paths = [f"{directory}/{name}" for name in fs.names_in(directory) if name != "lost+found"]
+        statuses = {path: fs.stat(path) for path in paths}
+    except OSError:
+        yield directory, False
+        return
+    for path, status in statuses.items():
+        if not status:
+            yield path, False  # a symbolic link to a volume that is away
+        elif fs.is_directory(status):
+            yield from _below(path, depth - 1) if depth > 1 else [(path, True)]

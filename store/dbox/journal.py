@@ -15,13 +15,17 @@ from itertools import count
 from posixpath import basename, dirname
 from typing import Any
 
-from store import fs, names
+from store import fs, header, names
+from store.dbox import home_marker, identity
 from store.dbox.boxindex import BoxIndex
 from store.dbox.home import INBOX_NUMBER, Home, folder_directory
+from store.dbox.identity import Identity
 from store.dbox.lockstep import SYNC_DONE, SYNC_NEXT, Steps, postponing
 from store.dbox.mapindex import Folder, MapIndex, MapOp, Operation
+from store.dbox.mounts import require_mounted
+from store.dbox.registry import AccountEntry, Progress
 from store.dbox.roots import DATA
-from store.errors import BusyError, DamagedError, NotFoundError, StoreError
+from store.errors import BusyError, DamagedError, NotFoundError, StoreError, UnavailableError
 from store.index import log
 from store.index.index import Index
 
@@ -45,12 +49,17 @@ class Transaction:
         self.boxes.setdefault(folder.number, []).append(operation)
 
 
+def progress_of(index: MapIndex) -> Progress:
+    return Progress(index.seq, index.next_uid, max(index.messages, 0), max(index.usage, 0))
+
+
 class Journal:
     """`map` and box() may be used only inside reading() or locked()."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
         self.roots = home.roots
+        self.identity = Identity(home)
         self.has_written = False
         self._gate = threading.Lock()  # this process's queue for the account lock
         self._state = threading.RLock()
@@ -64,12 +73,23 @@ class Journal:
         return self._map or self._refresh()
 
     def exists(self) -> bool:
-        """An account that has lost its map still exists, and must not be started afresh."""
+        """An account that has lost its files still exists, and must not be started afresh."""
         if fs.exists(f"{self.home.map_index}.log"):
             return True
         self.roots.verify(reading=True)
-        left = [name for name in fs.names_in(dirname(self.home.map_index)) if "index" in name]
-        return bool(left or next(self.home.mail_files(), None))
+        return self.roots.registry.knows(self.home.account) or self.home.has_files()
+
+    def require_present(self) -> None:
+        """Raise UnavailableError if a volume or a part of the account is away, or is replaced."""
+        self.roots.verify(reading=True)
+        with self._state:
+            self.identity.verify()
+
+    def require_writable(self) -> None:
+        """Raise unless the account is all there, and is this store's to change."""
+        with self._state:
+            self.identity.refresh()
+            self.identity.require_writable()
 
     def damaged(self, problem: object) -> DamagedError:
         account = self.home.account
@@ -81,19 +101,51 @@ class Journal:
 
     def _refresh(self) -> MapIndex:
         try:
-            if self._map:
-                self._map.refresh()
-            elif self.exists():
-                self._map = MapIndex(self.home.map_index, writable=not self.roots.read_only)
-            else:
-                raise NotFoundError(f"there is no account {self.home.account}")
+            self._map = self._read_map()
         except BaseException as error:
             self.forget()
             if isinstance(error, DamagedError):
-                self.roots.verify(reading=True)
+                self.require_present()
                 raise self.damaged(error) from None
             raise
         return self._map
+
+    def _read_map(self) -> MapIndex:
+        index = self._map
+        if index:
+            log_before = index.log
+            index.refresh()
+            if index.log is log_before:
+                return index
+        # The log is new to us, so it may be anybody's. The progress is read before the log,
+        # since a writer advances the log first.
+        self.identity.verify()
+        if index and index.path == self.home.map_index:
+            index.refresh()
+        elif self.exists():
+            index = MapIndex(self.home.map_index, writable=not self.roots.read_only)
+        else:
+            raise NotFoundError(f"there is no account {self.home.account}")
+        self.require_own_file(index.log.path, index.log.fields)
+        self._compare_with_progress(index)
+        return index
+
+    def require_own_file(self, path: str, fields: header.Fields) -> None:
+        """Raise if a file's header names another account. Those of version 1 name none."""
+        if fields.get("account", self.identity.id) != self.identity.id:
+            raise UnavailableError(
+                f"{self.home.account}: {path} belongs to another account; move it out of the "
+                "store, and put back any file that it has replaced"
+            )
+
+    def _compare_with_progress(self, index: MapIndex) -> None:
+        reached = self.identity.progress.seq
+        if index.seq < reached and not index.log.damage:
+            index.log.damage = (
+                f"{index.log.path} ends at transaction {index.seq} of {reached}, so it is damaged "
+                "or comes from an older copy. If there are newer files, put them back instead"
+            )
+            index.read_log(all_synced=True)
 
     @contextmanager
     def peeking(self) -> Iterator[MapIndex]:
@@ -124,10 +176,28 @@ class Journal:
         if not self._gate.acquire(timeout=min(timeout, threading.TIMEOUT_MAX)):
             raise BusyError(f"{self.home.account} is busy; try again later")
         try:
-            with fs.lock(f"{self.home.data}/account.lock", timeout), self._state:
-                yield
+            with self._open_lock_file() as file:
+                file.lock(timeout)
+                with self._state:
+                    self.identity.refresh()
+                    yield
         finally:
             self._gate.release()
+
+    def _open_lock_file(self) -> fs.File:
+        path = f"{self.home.data}/account.lock"
+        try:
+            return fs.File(path)
+        except FileNotFoundError:
+            self.require_present()  # or the file might be created below a mount point
+            return fs.File.open_or_create(path)
+
+    @contextmanager
+    def frozen(self) -> Iterator[MapIndex]:
+        """As reading(), but under the account lock, so that all indexes show the same instant."""
+        with self.account_lock(), self.reading() as index:
+            self._compare_with_progress(index)
+            yield index
 
     @contextmanager
     def locked(self, *, wait: bool = True) -> Iterator[MapIndex]:
@@ -146,6 +216,8 @@ class Journal:
             if self._refresh().log.torn:
                 for folder in list(self.map.folders.values()):
                     self.box(folder)  # one that has more than the map proves the tail damaged
+            self._compare_with_progress(self.map)
+            self.identity.claim()
             self._holder = threading.get_ident()
             try:
                 self._make_appendable(self.map)
@@ -155,9 +227,12 @@ class Journal:
 
     def _make_appendable(self, index: Index[Any]) -> None:
         if index.log.damage:
+            self.forget()  # the right file may be copied over this one, which keeps its inode
             raise self.damaged(index.log.damage)
         if not index.log.appendable:
             try:
+                if index.log.is_hard_linked:
+                    self.identity.update()  # the entry is then shared with the other store too
                 if tail := index.log.tail():
                     self.home.quarantine(f"{basename(index.log.path)}.tail", [tail])
                 index.log.renew()
@@ -166,20 +241,35 @@ class Journal:
                 self.forget()
                 raise
 
-    def create(self, borrowing: Folder | None = None, *, wait: bool = True) -> None:
-        """Make the account, with its INBOX, unless it is there."""
+    def create(
+        self, borrowing: Folder | None = None, *, source: bytes = b"", wait: bool = True
+    ) -> None:
+        """Make the account, with its INBOX, unless it is there. `source` is for a backup."""
         if self._map or self.exists():
             return
         self.roots.verify()
-        self.home.make_directory(DATA, "storage")
-        with self.account_lock(wait=wait):
-            if not self.exists():
-                if self.home.index_role != DATA:
-                    self.home.make_directory(self.home.index_role, "storage")
-                inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, borrowing)
-                fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0}
-                first: list[object] = [(1, [inbox], {})] * 2  # twice, as in run()
-                log.create(f"{self.home.map_index}.log", fields, [*first, (1, {})])
+        self.require_writable()
+        parts = tuple(dict.fromkeys((DATA, self.home.index_role)))
+        for role in parts:
+            require_mounted(self.home, role)
+        with self.roots.account_creation(shared=True):
+            if not self.exists():  # a rename may have taken the name meanwhile
+                self.home.make_directory(DATA, "storage")
+            with self.account_lock(wait=wait):
+                if not self.exists():
+                    entry = AccountEntry(self.home.account, identity.new_id(), parts, source=source)
+                    self._start_account(entry, borrowing)
+
+    def _start_account(self, entry: AccountEntry, borrowing: Folder | None) -> None:
+        """The entry comes last, or a crash would leave a known account that seems lost."""
+        self.identity.id = entry.id
+        for role in entry.parts:
+            home_marker.write(self.home, role, entry.id)
+        inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, borrowing)
+        fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0, "account": entry.id}
+        first: list[object] = [(1, [inbox], {})] * 2  # twice, as in run()
+        log.create(f"{self.home.map_index}.log", fields, [*first, (1, {})])
+        self.roots.registry.write(entry, Progress())
 
     def free_folder_numbers(self) -> Iterator[int]:
         """A directory that a crash has left is passed over."""
@@ -194,7 +284,7 @@ class Journal:
         uidvalidity = borrowing.uidvalidity if borrowing else self.home.next_uidvalidity()
         self.home.make_directory(self.home.index_role, folder_directory(number))
         fields = {"id": guid, "first": seq, "base": seq, "name": name, "uidvalidity": uidvalidity}
-        log.create(f"{self.home.box_index(number)}.log", fields)
+        log.create(f"{self.home.box_index(number)}.log", fields | {"account": self.identity.id})
         return (MapOp.FOLDER, number, guid, name, uidvalidity, bool(borrowing))
 
     def folder(self, name: str) -> Folder:
@@ -225,7 +315,7 @@ class Journal:
         except DamagedError as error:
             self._refresh()
             self.current(folder)
-            self.roots.verify(reading=True)
+            self.require_present()
             raise self.damaged(error) from None
         self._boxes[folder.number] = box
         if len(self._boxes) > _OPEN_BOXES:
@@ -298,6 +388,7 @@ class Journal:
             self.forget()
             raise
         with self.after_the_fact():
+            self.identity.note_progress(progress_of(index))
             if any(operation[0] in _FOLDER_OPS for operation in transaction.own):
                 # Twice, or one bad byte would hide a whole mailbox or undo its UIDVALIDITY.
                 index.log.append((seq, transaction.own, transaction.boxes))

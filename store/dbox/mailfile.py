@@ -15,6 +15,7 @@ from store.dbox.record import Found
 from store.errors import DamagedError
 
 MAGIC = b"LDMF"
+_SALT_WITHIN = 64  # the salt is the first field of the header
 
 
 class Front(NamedTuple):
@@ -23,9 +24,10 @@ class Front(NamedTuple):
     dictionary: tuple[Any, ...] = ()
 
 
-def new_front(trained: ZstdCompressionDict | None = None) -> Front:
+def new_front(account_id: bytes, trained: ZstdCompressionDict | None = None) -> Front:
     """All that comes before the records of a new file."""
     fields: header.Fields = {"salt": secrets.randbits(64), "created": int(time.time())}
+    fields["account"] = account_id
     if not trained:
         return Front(header.encode(MAGIC, fields), fields["salt"])
     copies, location = dictionary.encode(trained)
@@ -48,6 +50,19 @@ def read_salt(file: fs.File) -> tuple[int, int]:
             return implied
         raise
     return fields["salt"], start + 2 * fields.get("dictionary", [0])[0]
+
+
+def has_salt(file: fs.File, salt: int) -> bool:
+    """Whether the header has this salt, which shows that no other file has taken the name."""
+    return header.pack(salt) in file.read(0, _SALT_WITHIN)
+
+
+def header_fields(file: fs.File) -> header.Fields:
+    """Empty if the header is damaged."""
+    try:
+        return header.decode(MAGIC, file, file.path)[0]
+    except DamagedError:
+        return {}
 
 
 def known_salt(index: MapIndex, name: FileName) -> int | None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from store import header
 from store.dbox.home import FileName
+from store.dbox.note import Note
 from store.errors import DamagedError, NewerFormatError
 from store.index.index import Index
 from store.index.snapshot import Snapshot
@@ -37,6 +38,8 @@ class MapOp(IntEnum):
     DELETE = 11
     SUBSCRIBE = 12
     VALIDITY = 13
+    NOTE = 14
+    NOTED = 15
 
 
 class Place(NamedTuple):
@@ -112,6 +115,7 @@ class MapIndex(Index[MapRow]):
         self.named = {folder.name: folder for folder in self.folders.values()}
         self.subscriptions: set[str] = set(state.get("subscriptions", ()))
         self.unburied: set[bytes] = set(state.get("unburied", ()))
+        self.owed_notes = [Note.decode(note) for note in state.get("owed notes", ())]
         self.garbage_files = [FileName(*name) for name in state.get("garbage files", ())]
         self.garbage_links: list[str] = list(state.get("garbage links", ()))
         self.weak: list[tuple[int, dict[int, list[Operation]]]] = []
@@ -125,6 +129,7 @@ class MapIndex(Index[MapRow]):
             "folders": list(map(astuple, self.folders.values())),
             "subscriptions": sorted(self.subscriptions),
             "unburied": sorted(self.unburied),
+            "owed notes": self.owed_notes,
             "garbage files": self.garbage_files,
             "garbage links": self.garbage_links,
         }
@@ -196,6 +201,12 @@ class MapIndex(Index[MapRow]):
         self.unburied.difference_update(instances)
         if place:
             self._occupy(*place)
+
+    def _note(self, note: Any) -> None:
+        self.owed_notes.append(Note.decode(note))
+
+    def _noted(self, seq: int) -> None:
+        self.owed_notes = [note for note in self.owed_notes if note.seq > seq]
 
     def _discard(self, files: list[Any], links: list[str]) -> None:
         for name in map(FileName._make, files):

@@ -75,6 +75,8 @@ class Appender:
         status = file.stat()
         if not known or fs.is_sealed(status) or not fs.same_file(status, fs.stat(file.path)):
             return None
+        if status.st_nlink > 1 or not mailfile.has_salt(file, known.salt):
+            return None  # the bytes are another store's or another account's, too or instead
         if status.st_size != known.end:
             short = status.st_size < known.end
             if short or next(record.scan(file, known.end, status.st_size, known.salt), None):
@@ -85,8 +87,8 @@ class Appender:
 
     def _create(self, tier: int, kind: int, dictionary: ZstdCompressionDict | None) -> None:
         home = self._journal.home
-        front, salt, self.dictionary = mailfile.new_front(dictionary)
         with self._journal.locked() as index:
+            front, salt, self.dictionary = mailfile.new_front(self._journal.identity.id, dictionary)
             name = FileName(tier, 0, index.next_file)
             if tier != PRIMARY:
                 home.make_directory_for(name)

@@ -31,6 +31,9 @@ def listed(journal: Journal) -> Iterator[tuple[Folder, list[BoxRow]]]:
 def altmove(journal: Journal, map_uids: set[int], tier: int) -> int:
     journal.home.on(ALT)
     journal.roots.require_space(ALT if tier == ALTERNATE else DATA)
+    if tier == ALTERNATE and map_uids:
+        with journal.locked():
+            journal.identity.add_part(ALT)
     return _relocate(
         journal, lambda row: row.name._replace(tier=tier) if row.map_uid in map_uids else row.name
     )
@@ -80,7 +83,7 @@ def _relocate(journal: Journal, destination: Destination) -> int:
     def must_move(row: MapRow) -> bool:
         return bool(row.refcount) and destination(row)[:2] != row.name[:2]
 
-    tally = Tally(journal.roots.attachments)
+    tally = Tally(journal.roots)
     relocation = Relocation(journal, tally, must_move)
     relocation.run(relocation.survey.chosen, destination)
     if tally.result.problems:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from store.dbox.boxindex import BoxIndex, BoxRow
 from store.dbox.flags import Flags
+from store.dbox.home import FileName
 from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MailFile, MapRow
 
@@ -30,6 +31,11 @@ class Picture(NamedTuple):
     listings: list[Listing]
     subscriptions: set[str]
     usage: tuple[int, int]
+    garbage: set[FileName]
+
+    def guids(self) -> set[bytes]:
+        """Of all messages in mailboxes."""
+        return {entry.row.guid for listing in self.listings for entry in listing.entries}
 
 
 def entries_of(box: BoxIndex) -> list[Entry]:
@@ -38,7 +44,7 @@ def entries_of(box: BoxIndex) -> list[Entry]:
 
 def take(journal: Journal) -> Picture:
     """Writes nothing, but holds the account lock. Raises DamagedError if an index is damaged."""
-    with journal.account_lock(), journal.reading() as index:
+    with journal.frozen() as index:
         listings = []
         for folder in list(index.folders.values()):
             box = journal.box(folder)
@@ -50,4 +56,5 @@ def take(journal: Journal) -> Picture:
         rows = {row.map_uid: row for row in index.table.rows()}
         files = list(map(copy, index.files.values()))
         usage = (index.messages, index.usage)
-        return Picture(rows, files, listings, set(index.subscriptions), usage)
+        garbage = set(index.garbage_files)
+        return Picture(rows, files, listings, set(index.subscriptions), usage, garbage)

@@ -3,9 +3,9 @@
 from contextlib import ExitStack
 
 from store import fs
-from store.dbox import cached, expunge, folders, garbage, inventory
+from store.dbox import cached, deletions, expunge, folders, garbage, inventory
 from store.dbox.garbage import Tally
-from store.dbox.home import folder_directory
+from store.dbox.home import FileName, folder_directory
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import TOMBSTONES, MapOp
 from store.dbox.record import Found
@@ -13,29 +13,46 @@ from store.dbox.relocate import Relocation, hold
 
 
 def purge(journal: Journal, tally: Tally) -> None:
-    with journal.reading() as index:  # raises what bury() would only log
-        owed = bool(index.unburied)
-    if owed:
-        expunge.bury(journal)
+    """Remove the messages that were expunged longer ago than the tally's `keep_deleted`."""
+    journal.require_writable()  # raises what bury() would only log
+    expunge.bury(journal)
     with ExitStack() as stack:
         with journal.reading() as index:
             graveyards = [file.name for file in index.files.values() if file.kind == TOMBSTONES]
         for name in graveyards:  # from here, new tombstones go elsewhere
             hold(journal, stack, name)
-        relocation = Relocation(journal, tally, lambda row: not row.refcount)
+        relocation = Relocation(journal, tally)
         relocation.run(relocation.survey.chosen | relocation.survey.untidy, lambda row: row.name)
-        if relocation.complete and graveyards:  # no file holds what they name any more
-            with journal.locked():
-                journal.run(Transaction([(MapOp.DISCARD, graveyards, [])]))
+        if relocation.complete and graveyards:
+            _drop_tombstones(journal, graveyards, tally.keep_deleted)
     garbage.collect(journal, tally)
     _remove_dead_folders(journal)
     cached.compact_all(journal)
 
 
+def _drop_tombstones(journal: Journal, graveyards: list[FileName], keep: float) -> None:
+    """Replace these files by one that has only what the mail which is still kept needs."""
+    notes = deletions.read_notes(journal)
+    kept = deletions.unexpired(notes, keep)
+    if kept and len(kept) == len(notes):
+        return
+    expired = deletions.in_order(set(notes) - set(kept))
+    if expired:
+        with journal.locked():
+            deletions.write_purged(journal.home, deletions.read_purged(journal.home).after(expired))
+    dead = [row.instance for row in inventory.map_rows(journal) if not row.refcount]
+    transaction = Transaction([(MapOp.DISCARD, graveyards, [])])
+    if dead or kept:
+        expunge.write_tombstones(journal, dead, kept, transaction)
+    else:
+        with journal.locked():
+            journal.run(transaction)
+
+
 def _remove_dead_folders(journal: Journal) -> None:
     with journal.locked(), journal.reading() as index:
         for number in set(journal.home.folder_numbers()) - index.folders.keys():
-            folders.remove_indexes(journal.home, number)
+            folders.remove_indexes(journal, number)
             for base in journal.home.everywhere():
                 fs.remove_directory(directory := f"{base}/{folder_directory(number)}")
                 fs.remove_directory(directory.rpartition("/")[0])
@@ -43,8 +60,10 @@ def _remove_dead_folders(journal: Journal) -> None:
 
 def estimate(journal: Journal, tally: Tally) -> None:
     """Count what purge() would remove, and change nothing."""
-    dead = (row for row in inventory.map_rows(journal) if not row.refcount)
-    for row, found in inventory.records(journal, dead):
+    journal.require_writable()
+    due = deletions.due_rows(journal, tally.keep_deleted)
+    rows = (row for row in inventory.map_rows(journal) if row.map_uid in due)
+    for row, found in inventory.records(journal, rows):
         tally.result.messages += 1
         tally.result.bytes += row.length
         for link in found.record.links if isinstance(found, Found) else ():

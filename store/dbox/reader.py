@@ -101,6 +101,7 @@ class Reader(io.RawIOBase):
                 self._row, self._salt, _ = self._locate()
                 doubts += self._row.place == before  # once, it may have moved away and back
                 if doubts > 1:
+                    self._journal.require_present()
                     raise self._damaged(error) from None
                 self._stale = True
 

@@ -63,12 +63,17 @@ class Record:
     fell_back: bool = False
     tombstones: tuple[bytes, ...] = ()  # a record with these holds no message
     bare: int = 0  # line feeds of the message with no CR before them
+    notes: tuple[Any, ...] = ()  # each a note.Note; a record with these holds no message either
     unknown: dict[int, Any] = field(default_factory=dict)
 
     @property
     def instance(self) -> bytes:
         """Names this stored message. A clone has the same GUID, and an instance of its own."""
         return self.own_instance or self.guid[:8]
+
+    @property
+    def is_message(self) -> bool:
+        return not (self.tombstones or self.notes)
 
     @property
     def size(self) -> int:

@@ -30,7 +30,8 @@ def relink(journal: Journal, tally: Tally) -> int:
     def rewritten(record: Record) -> Record:
         return replace(record, references=tuple(map(moved, record.references)))
 
-    split = (row for row in inventory.map_rows(journal) if row.refcount and row.has_references)
+    # Expunged mail that is kept needs its attachments too.
+    split = (row for row in inventory.map_rows(journal) if row.has_references)
     wanted = {
         row.map_uid
         for row, found in inventory.records(journal, split)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from itertools import groupby
 
 from store import fs
-from store.dbox import garbage, inventory
+from store.dbox import deletions, garbage, inventory, mailfile, reader
 from store.dbox.copyout import CopyOut, Rewrite
 from store.dbox.garbage import Tally
 from store.dbox.home import FileName
@@ -26,11 +26,13 @@ Destination = Callable[[MapRow], FileName]
 
 
 class Relocation:
+    """`wanted` chooses rows whose files are to be emptied. By default, those due for purging."""
+
     def __init__(
         self,
         journal: Journal,
         tally: Tally,
-        wanted: Callable[[MapRow], bool],
+        wanted: Callable[[MapRow], bool] | None = None,
         rewrite: Rewrite | None = None,
     ) -> None:
         self._rewrite = rewrite
@@ -43,7 +45,8 @@ class Relocation:
             for folder in list(index.folders.values()):
                 journal.writable_box(folder)  # no count is trusted beside a damaged index
         garbage.collect(journal, tally)
-        self.survey = Survey(journal, wanted)
+        self._due = deletions.due_rows(journal, tally.keep_deleted)
+        self.survey = Survey(journal, wanted or (lambda row: row.map_uid in self._due))
         for name in self.survey.unknown:
             self._try(self._drop_unknown, name)
 
@@ -61,9 +64,15 @@ class Relocation:
 
     def _drop_unknown(self, name: FileName) -> None:
         with fs.File(path := self._journal.home.path(name)) as file:
+            self._require_own(name, file)
             self._tally.result.quarantined += self._strays.rescue(name, file, [])
             self._tally.result.bytes += file.stat().st_size
-        garbage.remove([path])
+        fs.remove_durably([path])
+
+    def _require_own(self, name: FileName, file: fs.File) -> None:
+        """A symbolic link may lead to another account's file, or to another of this account's."""
+        self._journal.require_own_file(file.path, mailfile.header_fields(file))
+        self._journal.home.require_one_name(name)
 
     def run(self, files: set[FileName], destination: Destination) -> None:
         self._avoid, self._destination = files, destination
@@ -83,14 +92,17 @@ class Relocation:
             self._try(self._empty, {name: rows[name] for name in batch}, True)
 
     def _empty(self, files: dict[FileName, list[MapRow]], compact: bool) -> None:
+        """Copy out the records that are live or kept, and then discard the files."""
         journal, transaction, names = self._journal, Transaction(), list(files)
         with ExitStack() as stack:
             rows = [
                 row
                 for name, known in files.items()
-                for row in (self._now(known) if name.folder else self._hold(stack, name, known))
+                for row in (self._single(known) if name.folder else self._hold(stack, name, known))
             ]
-            live, dead = [r for r in rows if r.refcount], [r for r in rows if not r.refcount]
+            dropped = {row.map_uid for row in rows if self._is_to_be_dropped(row)}
+            live = [row for row in rows if row.map_uid not in dropped]
+            dead = [row for row in rows if row.map_uid in dropped]
             assert {row.name for row in rows} >= {name for name in names if name.folder}
             copies = CopyOut(journal, stack, transaction, self._avoid, self._rewrite)
             self._copy_out(copies, live, compact)  # a crash leaves stray copies
@@ -114,8 +126,28 @@ class Relocation:
         self.rewritten += len(copies.replaced)
         self._tally.result.messages += len(dead)
         self._tally.result.bytes += sizes - copies.size
-        self.moved += sum(self._destination(row)[:2] != row.name[:2] for row in live)
+        self.moved += sum(self._destination(row)[:2] != row.name[:2] for row in live if row.refcount)
         garbage.collect(journal, self._tally)
+
+    def _is_to_be_dropped(self, row: MapRow) -> bool:
+        """Expunged mail goes when it is due. It goes earlier only if it cannot be read anyway."""
+        if row.refcount:
+            return False
+        if row.map_uid in self._due or not self._tally.keep_deleted:
+            return True
+        [(_, found)] = inventory.records(self._journal, [row])
+        if isinstance(found, Found):
+            with suppress(DamagedError):
+                reader.verify_body(self._journal.roots, found, str(row.name))
+                return False
+        return True
+
+    def _single(self, rows: list[MapRow]) -> list[MapRow]:
+        """The row of a u.* file, as it is now."""
+        for row in rows:
+            with suppress(FileNotFoundError), fs.File(self._journal.home.path(row.name)) as file:
+                self._require_own(row.name, file)
+        return self._now(rows)
 
     def _now(self, rows: list[MapRow]) -> list[MapRow]:
         with self._journal.reading() as index:
@@ -129,6 +161,7 @@ class Relocation:
             rows = [*rows, *(row for row in newer if row.name == name)]
         rows = self._now(rows)
         if file:
+            self._require_own(name, file)
             self._tally.result.quarantined += self._strays.rescue(name, file, rows)
         return rows
 

@@ -3,16 +3,18 @@
 import errno
 import posixpath
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
-from store import fs, markers
+from store import fs, header, markers
 from store.attachments.backends import Attachments
 from store.attachments.links import LinkStore
 from store.dbox import reserve
 from store.dbox.marking import ALT, ATTACHMENTS, DATA, INDEX, Marking, check_owner, lock
-from store.errors import ConflictError, InvalidError, UnavailableError
+from store.dbox.registry import Registry
+from store.errors import ConflictError, InvalidError, StoreError, UnavailableError
 from store.header import Fields
 from store.options import Options
 
@@ -32,10 +34,14 @@ class Roots:
         backup_of: bytes | None = None,
     ) -> None:
         self.data = fs.absolute_path(root)
+        self.real_data = fs.real_path(self.data)
         self.options = options
         self.read_only = read_only
         self.rotate_size = options.rotate_size  # less on a small volume: see reserve.py
         self._verified: dict[str, tuple[int, int]] = {}
+        self.mount_witnesses: dict[str, str] = {}
+        """For a directory below `users/`, a child that was last seen in it: see mounts.py."""
+        self.why_not_upgraded = "try again"
         marker = Marking(self.data, options, create and not read_only).open(read_only, backup_of)
         self.id: bytes = marker["id"]
         self.backup_of: bytes | None = marker.get("backup of")
@@ -44,9 +50,23 @@ class Roots:
             role: posixpath.normpath(posixpath.join(self.data, path))
             for role, path in marker["roots"].items()
         }
+        self.load(marker)
+
+    def load(self, marker: Fields) -> None:
+        """Take in those fields of the data root's marker that an upgrade changes."""
+        self.is_upgraded: bool = marker.get("format") == header.VERSION
+        self.empty_at_upgrade: tuple[tuple[str, str], ...] = marker.get("empty at upgrade", ())
 
     def verify(self, *, reading: bool = False) -> None:
         """Raise unless every volume is there and, if it is to be changed, is ours to change."""
+        self.verify_owner(reading=reading)
+        if not (reading or self.is_upgraded):
+            raise UnavailableError(
+                f"the accounts in {self.data} have not been recorded: {self.why_not_upgraded}"
+            )
+
+    def verify_owner(self, *, reading: bool = False) -> None:
+        """As verify(), for a store that may still have to be upgraded."""
         if self.read_only and not reading:
             raise InvalidError(f"the store in {self.data} was opened read-only")
         for role, path in self.paths.items():
@@ -85,6 +105,25 @@ class Roots:
         for role, path in self.paths.items():
             if role != DATA:
                 markers.write(path, self._marker(role) | {"owner": fs.real_path(self.data)})
+        vars(self).pop("registry", None)  # an adopted volume holds its second copy
+
+    @cached_property
+    def registry(self) -> Registry:
+        return Registry([self.data, *self._attachment_volumes()[:1]], self.home)
+
+    def _attachment_volumes(self) -> list[str]:
+        """Those that are outside the data root, mounted, and ours."""
+        path = self.paths[ATTACHMENTS]
+        with suppress(StoreError, OSError):
+            if not self.contains(path, [self.data]):
+                return [path] if self._marker(ATTACHMENTS)["owner"] == self.real_data else []
+        return []
+
+    def contains(self, path: str, roots: Iterable[str] | None = None) -> bool:
+        """Whether the path, with its symbolic links followed, lies in these roots or in any."""
+        real = f"{fs.real_path(path)}/"
+        roots = self.paths.values() if roots is None else roots
+        return any(real.startswith(f"{fs.real_path(root)}/") for root in roots)
 
     @cached_property
     def attachments(self) -> Attachments:
@@ -98,6 +137,12 @@ class Roots:
             self.options.min_free,
         )
         return Attachments(local, self.data, self.id, self.options)
+
+    @property
+    def keep_deleted(self) -> float:
+        """How long expunged mail is kept. A purge that is run on a backup honours both times."""
+        as_backup = self.options.backup_keep_deleted if self.backup_of else 0
+        return max(self.options.keep_deleted, as_backup)
 
     def close(self) -> None:
         if "attachments" in vars(self):
@@ -137,6 +182,10 @@ class Roots:
         """Held by whoever moves or removes files. Taken before any account lock."""
         self.verify_all(reading=shared)
         return lock(self.data, "maintenance", _FOREVER, shared=shared)
+
+    def account_creation(self, *, shared: bool) -> fs.File:
+        """Held shared while an account is created, and exclusively while a rename takes a name."""
+        return lock(self.data, "accounts", self.options.lock_timeout, shared=shared)
 
     def lease(self) -> fs.File:
         """Held from a writer's first attachment link until its intent is logged."""

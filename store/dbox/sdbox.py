@@ -6,7 +6,8 @@ from posixpath import dirname
 
 from store import fs
 from store.dbox import mailfile, record
-from store.dbox.home import PRIMARY, FileName, Home
+from store.dbox.home import PRIMARY, FileName
+from store.dbox.journal import Journal
 from store.dbox.mapindex import MapIndex, Place
 from store.dbox.record import Body
 
@@ -14,8 +15,9 @@ from store.dbox.record import Body
 class Singles:
     """A Writer."""
 
-    def __init__(self, home: Home, folder: int, tier: int = PRIMARY) -> None:
-        self._home = home
+    def __init__(self, journal: Journal, folder: int, tier: int = PRIMARY) -> None:
+        self._home = home = journal.home
+        self._account_id = journal.identity.id
         self._name = FileName(tier, folder, 0)
         self._directory = dirname(home.path(self._name))
         self._temporary: list[str] = []
@@ -24,7 +26,7 @@ class Singles:
         self._lease = home.roots.lease()  # keeps the sweep off the temporary files
 
     def write(self, metadata: bytes, body: Body) -> Place:
-        front, salt, _ = mailfile.new_front()
+        front, salt, _ = mailfile.new_front(self._account_id)
         with fs.File.temporary(self._directory) as file:
             self._temporary.append(file.path)
             start = file.write(0, front)

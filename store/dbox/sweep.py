@@ -12,8 +12,9 @@ from store import fs
 from store.attachments.links import parse_link
 from store.dbox import inventory
 from store.dbox.garbage import Tally
-from store.dbox.home import homes
+from store.dbox.home import NOT_A_HOME, homes
 from store.dbox.journal import Journal
+from store.dbox.mounts import doubts_from_the_upgrade
 from store.dbox.record import Found
 from store.dbox.roots import Roots
 from store.errors import DamagedError
@@ -49,11 +50,16 @@ def _settled(
     if for_good:
         roots.wait_out_leases()
     if strangers := [path for path, account in homes(roots).items() if not account]:
-        raise DamagedError(f"{strangers[0]} is not the home of an account; mount it or move it")
+        raise DamagedError(f"{strangers[0]} {NOT_A_HOME}")
+    for _, problem in doubts_from_the_upgrade(roots):
+        raise DamagedError(problem)
     for journal in journals():
         with journal.locked() if for_good else journal.reading() as index:
             if index.log.damage:
                 raise journal.damaged(index.log.damage)
+            journal.identity.require_own()
+            if problem := journal.identity.loss:
+                raise DamagedError(f"{journal.home.account}: {problem}")
             owed = list(index.garbage_links)
         yield journal, owed
     roots.verify(reading=not for_good)  # a volume that left meanwhile would have hidden accounts

@@ -37,7 +37,7 @@ def writing(
     journal: Journal, transaction: Transaction, folder: int, length: int
 ) -> Iterator[Writer]:
     """For about `length` bytes: u.* files in a folder, or with folder 0 an m.* file."""
-    writer = Singles(journal.home, folder) if folder else Appender(journal, length)
+    writer = Singles(journal, folder) if folder else Appender(journal, length)
     with guarding(writer, transaction):
         yield writer
 

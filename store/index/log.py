@@ -81,7 +81,12 @@ class Log:
 
     @property
     def appendable(self) -> bool:
-        return self._file.writable and not (self.sealed or self.torn)
+        return self._file.writable and not (self.sealed or self.torn or self.is_hard_linked)
+
+    @property
+    def is_hard_linked(self) -> bool:
+        """After `cp -al`, an append would change the log of the other store too."""
+        return self._status.st_nlink > 1
 
     def read(self, *, all_synced: bool = False) -> list[Any]:
         """The transactions that are new, up to a bad frame that a crash may explain.

@@ -1,101 +1,185 @@
-"""Bring an account in a backup up to date.
+"""Bring an account in a backup up to date. The caller has the maintenance locks of both stores.
 
-A backup is a store like any other, and is changed by ordinary transactions: first all that is new
-is added, and only then is the old removed. So wherever it stops, the last backup is whole in it.
+A backup is a store like any other, and is changed by ordinary transactions.
+
+1. Refuse the account if it has gone backwards, or is another one, and lacks what the backup has.
+2. Expunge what the store has evidently expunged, and purge what has been kept for long enough.
+   This comes before any copying, so that a full backup volume can recover by itself.
+3. If asked to, read everything back, and mend it from the store.
+4. Mirror the rest. A message that the store lacks without evidence stays, and is reported.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from store.dbox import expunge, picture, purge
-from store.dbox.boxindex import BoxOp
+from store.dbox import deletions, expunge, picture, purge
 from store.dbox.garbage import Tally
 from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder, MapOp
-from store.dbox.picture import Entry, Listing, Picture
+from store.dbox.picture import Picture
+from store.dbox.recovery import lineage, mend_backup, mirror
+from store.dbox.recovery.repair import Repair
 from store.dbox.recovery.transfer import Transfer, Transferred
-from store.errors import ConflictError
+from store.errors import ConflictError, DamagedError, StoreError, UnavailableError
 
 
-def back_up(
-    source: Journal, to: Journal, result: Transferred, advance: Callable[[int], None]
-) -> None:
-    """The caller has the maintenance lock of the backup, too."""
-    transfer = Transfer(source, to, result, advance)
-    inbox = next(each.folder for each in transfer.taken.listings if each.folder.name == "INBOX")
-    to.create(borrowing=inbox)
-    before = picture.take(to)
-    if used := [x.folder.name for x in before.listings if not x.folder.borrowed and x.uidnext > 1]:
-        raise ConflictError(
-            f"{to.home.account} {used[0]} has taken mail of its own in {to.roots.data}; "
-            "back up to another directory"
-        )
-    transfer.held = {row.guid: row.map_uid for each in before.listings for row, _ in each.entries}
-    pairs = [(each, _twin(each, before)) for each in transfer.taken.listings]
-    kept = {old.folder.number for _, old in pairs if old}
-    doomed = [each for each in before.listings if each.folder.number not in kept]
-    mirrors = _arrange(to, pairs, doomed)
-    for (new, old), folder in zip(pairs, mirrors, strict=True):
-        start = old.uidnext if old else 1
-        transfer.append(new, [x for x in new.entries if x.row.uid >= start], folder, mirror=True)
-    with to.locked():
+class Run(NamedTuple):
+    """What all accounts of one run have in common."""
+
+    result: Transferred
+    advance: Callable[[int], None]
+    tally: Tally
+    repair: Repair
+    writable_source: Callable[[str], Journal]
+
+
+class AccountBackup:
+    def __init__(self, source: Journal, to: Journal, run: Run) -> None:
+        self._source = source
+        self._to = to
+        self._run = run
+        self._account = source.home.account
+
+    def update(self, *, verify: bool, give_up: bool) -> None:
+        """With `give_up`, all that the store lacks counts as expunged."""
+        live = picture.take(self._source)
+        self._source.identity.require_own()
+        inbox = next(each.folder for each in live.listings if each.folder.name == "INBOX")
+        self._to.create(borrowing=inbox, source=self._source.identity.id)
+        unreadable: set[bytes] = set()
+        if verify or not _can_be_read(self._to):
+            unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
+        held = picture.take(self._to)
+        lacking = held.guids() - live.guids()
+        unexplained = set() if give_up else lacking - self._expunged(lacking, live, held)
+        self._require_descent(live, held, len(unexplained))
+        expunge_from_backup(self._to, held, lacking - unexplained)
+        transfer = Transfer(self._source, live.rows, self._to, self._run.result, self._run.advance)
+        self._free_and_mend(unreadable - (lacking - unexplained), live, transfer)
+        mirror.mirror(live, picture.take(self._to), self._to, transfer)
+        self._finish()
+        if unexplained:
+            raise ConflictError(self._keeps(len(unexplained)))
+
+    def _expunged(self, lacking: set[bytes], live: Picture, held: Picture) -> set[bytes]:
+        """Those of the lacking messages for whose expunge there is evidence."""
+        if not lacking:
+            return set()
+        evidence = deletions.read_evidence(self._source)
+        proved = set(filter(evidence.proves, lacking))
+        entry = self._to.identity.entry
+        if entry and not entry.source and not self._source.identity.loss:
+            proved |= lacking & _expunged_under_version_1(live, held)
+        return proved
+
+    def _require_descent(self, live: Picture, held: Picture, unexplained: int) -> None:
+        """Raise unless the account is the one that was backed up, in a later state."""
+        if backwards := lineage.gone_backwards(live, held):
+            state = "has gone back to an earlier state"
+            try:
+                lineage.disown_uids(self._run.writable_source(self._account), backwards, unexplained)
+            except (StoreError, OSError) as error:
+                state += f", and could not be given a new UIDVALIDITY ({error})"
+            raise ConflictError(self._refusal(state, unexplained))
+        if not unexplained:
+            return
+        if used := _mailbox_in_use(held, live):
+            raise ConflictError(
+                f"{self._account} {used} has taken mail of its own in {self._to.roots.data}; "
+                "restore that mail to the store, or back up to another directory"
+            )
+        entry = self._to.identity.entry
+        if entry and (entry.source or entry.id) != self._source.identity.id:
+            raise ConflictError(self._refusal("is not the account that it was", unexplained))
+        if self._source.identity.loss:
+            raise ConflictError(self._refusal("has gone back to an earlier state", unexplained))
+
+    def _refusal(self, state: str, unexplained: int) -> str:
+        refusal = f"{self._account} {state}, so it was not backed up"
+        if not unexplained:
+            return f"{refusal}; it lacks no mail, so the next run will go on"
+        return f"{refusal}. {how_to_restore(self._to, unexplained)}"
+
+    def _keeps(self, unexplained: int) -> str:
+        problem = f"{self._account} lacks mail that was never expunged"
+        return f"{problem}. {how_to_restore(self._to, unexplained)}"
+
+    def _free_and_mend(self, unreadable: set[bytes], live: Picture, transfer: Transfer) -> None:
+        if not unreadable:
+            purge.purge(self._to, self._run.tally)
+            return
+        # What the purge cannot do beside the damage, it does after the mending.
+        purge.purge(self._to, Tally(self._to.roots))
+        mended = mend_backup.copy_again(unreadable, live, self._to, transfer)
+        purge.purge(self._to, self._run.tally)
+        result = self._run.result
+        if mended:
+            result.notices.append(f"{self._account}: mended {len(mended)} of its messages")
+        if left := len(unreadable - mended):
+            problem = f"{left} of its messages are damaged in the backup, and not sound in the store"
+            result.problems.append(f"{self._account}: {problem}")
+
+    def _finish(self) -> None:
+        with self._to.locked():
+            entry = self._to.identity.entry
+            if entry and entry.source != self._source.identity.id:
+                self._to.identity.update(source=self._source.identity.id)
+            self._to.resolve()
+
+
+def how_to_restore(backup: Journal, count: int) -> str:
+    account = backup.home.account
+    return (
+        f"The backup keeps {count} of its messages that the store lacks; to bring them back, "
+        f"run 'lmtp-deliver restore {account} {backup.roots.data}'"
+    )
+
+
+def expunge_from_backup(backup: Journal, held: Picture, guids: set[bytes]) -> None:
+    """Expunge every copy of these messages. They are then kept as deleted."""
+    if not guids:
+        return
+    with backup.locked():
         transaction = Transaction()
-        for (new, old), folder in zip(pairs, mirrors, strict=True):
-            _settle(transaction, folder, new, old.entries if old else [])
-        for each in doomed:
-            expunge.count_down(transaction, (entry.row for entry in each.entries))
-            transaction.to_map(MapOp.DELETE, each.folder.number)
-        for name in before.subscriptions ^ transfer.taken.subscriptions:
-            transaction.to_map(MapOp.SUBSCRIBE, name, name in transfer.taken.subscriptions)
-        if transaction.own or transaction.boxes:
-            to.run(transaction)
-    purge.purge(to, Tally(to.roots.attachments))
-    with to.locked():
-        to.resolve()
+        for folder, entries, _ in held.listings:
+            gone = [entry for entry in entries if entry.row.guid in guids]
+            expunge.remove_rows(transaction, folder, [entry.row for entry in gone])
+            deletions.note_removal(backup, transaction, folder, gone)
+        backup.run(transaction)
+    expunge.bury(backup)
 
 
-def _twin(new: Listing, before: Picture) -> Listing | None:
-    """The mailbox in the backup that can become this one by appends, flags and expunges."""
-    for old in before.listings:
-        same = (old.folder.guid, old.folder.uidvalidity) == (
-            new.folder.guid,
-            new.folder.uidvalidity,
-        )
-        if same and old.folder.borrowed:
-            has = {(row.uid, row.guid) for row, _ in old.entries}
-            if all(row.uid >= old.uidnext or (row.uid, row.guid) in has for row, _ in new.entries):
-                return old
+def _can_be_read(backup: Journal) -> bool:
+    try:
+        picture.take(backup)
+    except (DamagedError, UnavailableError):
+        return False
+    return True
+
+
+def _mailbox_in_use(held: Picture, live: Picture) -> str | None:
+    """One that no longer mirrors the store's UIDs, and has messages that the store lacks."""
+    in_store = live.guids()
+    for folder, entries, _ in held.listings:
+        if not folder.borrowed and any(row.guid not in in_store for row, _ in entries):
+            return folder.name
     return None
 
 
-def _arrange(
-    to: Journal, pairs: list[tuple[Listing, Listing | None]], doomed: list[Listing]
-) -> list[Folder]:
-    """Give the backup the mailboxes of the source, by name. A doomed one makes way."""
-    wanted = {new.folder.name for new, _ in pairs}
-    renames = {
-        old.folder.number: new.folder.name
-        for new, old in pairs
-        if old and old.folder.name != new.folder.name
-    }
-    for folder in (each.folder for each in doomed if each.folder.name in wanted):
-        renames[folder.number] = f"{folder.name} (replaced {folder.number})"
-    with to.locked() as index:
-        transaction = Transaction([(MapOp.RENAME, renames)] if renames else [])
-        for number, name in renames.items():
-            transaction.to_box(index.folders[number], BoxOp.NAME, name)
-        numbers = to.free_folder_numbers()
-        for new in (new.folder for new, old in pairs if not old):
-            transaction.own.append(to.start_box(next(numbers), new.name, index.seq + 1, new))
-        if transaction.own:
-            to.run(transaction)
-        return [to.folder(new.folder.name) for new, _ in pairs]
+def _expunged_under_version_1(live: Picture, held: Picture) -> set[bytes]:
+    """For the first run after the upgrade, since the older release left no evidence.
 
-
-def _settle(transaction: Transaction, folder: Folder, new: Listing, old: list[Entry]) -> None:
-    now = {row.uid: flags for row, flags in new.entries}
-    for row, flags in old:
-        if now.get(row.uid, flags) != flags:
-            transaction.to_box(folder, BoxOp.FLAGS, [row.uid], *now[row.uid])
-    if gone := [row for row, _ in old if row.uid not in now]:
-        transaction.to_box(folder, BoxOp.EXPUNGE, [row.uid for row in gone])
-        expunge.count_down(transaction, gone)
+    A message counts as expunged if its mailbox has gone on without it, or was deleted from an
+    account whose INBOX has gone on.
+    """
+    folders = [each.folder for each in live.listings]
+    going_on = [
+        each
+        for each in held.listings
+        if any(lineage.is_same_mailbox(each.folder, folder) for folder in folders)
+    ]
+    if any(each.folder.name == "INBOX" for each in going_on):
+        names = {folder.name for folder in folders}
+        going_on += (each for each in held.listings if each.folder.name not in names)
+    if lineage.gone_backwards(live, held):
+        return set()
+    return {row.guid for each in going_on if each.folder.borrowed for row, _ in each.entries}

@@ -2,40 +2,21 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
 
 from store import fs
-from store.dbox import inventory, mailfile, picture, reader, record
+from store.dbox import deletions, inventory, mailfile, picture, reader, record
 from store.dbox.flags import DELETED, SEEN
 from store.dbox.home import FileName
 from store.dbox.journal import Journal
 from store.dbox.mapindex import TOMBSTONES, Folder, MailFile, MapRow
 from store.dbox.picture import Listing, Picture
+from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.remains import Remains
-from store.errors import DamagedError
+from store.dbox.recovery.salvage import has_no_guid
+from store.dbox.recovery.unlisted import UnlistedMail
+from store.errors import BusyError, DamagedError, NewerFormatError, UnavailableError
 from store.index import index
-
-
-@dataclass(frozen=True)
-class Finding:
-    """`kind` is index, file, message, marker or ledger, or notice for what only costs space."""
-
-    kind: str
-    problem: str
-    account: str | None = None
-    mailbox: str | None = None
-    uid: int | None = None
-    guid: str | None = None
-    repaired: bool = False
-
-    @property
-    def is_damage(self) -> bool:
-        return self.kind != "notice" and not self.repaired
-
-    def __str__(self) -> str:
-        uid = f"uid {self.uid}" if self.uid else None
-        where = " ".join(filter(None, (self.account, self.mailbox, uid)))
-        return f"{where}: {self.problem}" if where else self.problem
 
 
 class Checker:
@@ -45,24 +26,62 @@ class Checker:
         self._journal = journal
         self._advance = advance
         self._account = journal.home.account
+        self._unreadable: set[bytes] = set()
+        self.could_read = False
+        """Whether the account was there, and its indexes could be read."""
         self.bad_links: set[str] = set()
         self.bad_files: set[FileName] = set()
+        self.has_bad_evidence = False
 
     def run(self) -> list[Finding]:
+        findings: list[Finding] = []
+        try:
+            self._journal.require_present()
+            findings += self._identity()
+            findings += self._contents()
+        except NewerFormatError:
+            raise
+        except UnavailableError as error:
+            if self.could_read or isinstance(error, BusyError):
+                raise  # the trouble is not this account's, and every other would meet it too
+            findings.append(self._finding("account", error))
+        return findings
+
+    def _finding(self, kind: str, problem: object) -> Finding:
+        return Finding(kind, str(problem).removeprefix(f"{self._account}: "), self._account)
+
+    def _identity(self) -> Iterator[Finding]:
+        identity = self._journal.identity
+        for problem in filter(None, (identity.objection, identity.loss)):
+            yield self._finding("account", problem)
+        if not identity.is_whole:
+            yield self._finding("marker", "one copy of its entry, or of a marker, is damaged")
+
+    def _contents(self) -> list[Finding]:
+        # Listed first, so that no file is among them that a later delivery has made.
+        on_disk = set(self._journal.home.mail_files())
         try:
             taken = picture.take(self._journal)
         except DamagedError as error:
-            problem = str(error).removeprefix(f"{self._account}: ").partition("; run '")[0]
-            return [self._index(problem), *self._hit_by_index()]
+            return [self._index(str(error).partition("; run '")[0]), *self._hit_by_index()]
+        self.could_read = True
         return [
             *map(self._index, self._index_files(taken)),
             *map(self._index, _miscounts(taken)),
             *self._messages(taken),
-            *self._files(taken),
+            *self._files(taken, on_disk - taken.garbage),
+            *self._evidence(),
         ]
 
     def _index(self, problem: str) -> Finding:
-        return Finding("index", problem, self._account)
+        return self._finding("index", problem)
+
+    def _evidence(self) -> Iterator[Finding]:
+        try:
+            deletions.verify_purged(self._journal.home)
+        except DamagedError as error:
+            self.has_bad_evidence = True
+            yield self._finding("file", error)
 
     def _hit_by_index(self) -> Iterator[Finding]:
         """The messages that the remains of the indexes know, and that cannot be read now."""
@@ -95,6 +114,9 @@ class Checker:
             result = results.get(map_uid, "the map has no such message")
             for listing, (row, _) in held:
                 if result != (row.guid, row.size):
+                    self._unreadable.add(row.guid)
+                    if not isinstance(result, str) and has_no_guid(row):
+                        yield self._index("a lost message is back, and must be listed again")
                     problem = result if isinstance(result, str) else "its record is another's"
                     where = (self._account, listing.folder.name, row.uid, row.guid.hex())
                     yield Finding("message", problem, *where)
@@ -114,17 +136,27 @@ class Checker:
             return str(error)
         return found.record.guid, found.record.size
 
-    def _files(self, taken: Picture) -> Iterator[Finding]:
+    def _files(self, taken: Picture, on_disk: set[FileName]) -> Iterator[Finding]:
+        home = self._journal.home
         known = {file.name: file for file in taken.files}
         live = {row.name for row in taken.rows.values() if row.refcount}
-        on_disk = set(self._journal.home.mail_files())
-        for name in sorted(known.keys() - on_disk):
-            if known[name].kind == TOMBSTONES:
-                yield self._index(f"{name}, which holds tombstones, is missing")
+        for name in sorted(known.keys() - on_disk - live):
+            if not fs.exists(home.path(name)):
+                yield self._index(f"{name}, which holds tombstones or expunged mail, is missing")
+        unlisted = UnlistedMail(self._journal, taken, self._unreadable)
         for name in sorted(on_disk):
-            if name in live or name in known:
-                with fs.File(self._journal.home.path(name)) as file:
+            # A u.* file that was on its way in may have been taken back since the listing.
+            with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
+                try:
+                    self._journal.require_own_file(file.path, mailfile.header_fields(file))
+                    if name not in live:
+                        home.require_one_name(name)
+                except UnavailableError as error:
+                    yield self._finding("account", error)
+                    continue
+                if name in live or name in known:
                     yield from self._file(name, file, known.get(name))
+                yield from unlisted.in_file(name, file)
 
     def _file(self, name: FileName, file: fs.File, known: MailFile | None) -> Iterator[Finding]:
         try:
@@ -137,11 +169,6 @@ class Checker:
         # A rebuild writes them again. Until it has, repair must not drop the file.
         if known.kind == TOMBSTONES and (name in self.bad_files or _lacks_tombstones(file, known)):
             yield self._index(f"a tombstone is damaged in {name}")
-        status = file.stat()
-        tail = record.scan(file, known.end, status.st_size, known.salt)
-        if fs.is_sealed(status) and known.kind != TOMBSTONES and next(tail, None):
-            problem = f"{name} ends with a message that no index names; purge will quarantine it"
-            yield Finding("notice", problem, self._account)
 
 
 def _lacks_tombstones(file: fs.File, known: MailFile) -> bool:

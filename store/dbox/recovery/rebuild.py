@@ -7,20 +7,25 @@ account that is loudly damaged, and from which the next rebuild gets the same re
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from store import frames, fs, names
-from store.dbox import expunge
+from store.dbox import expunge, mailfile
 from store.dbox.boxindex import BoxIndex, BoxOp
 from store.dbox.home import INBOX_NUMBER, FileName, Home, folder_directory
-from store.dbox.journal import Journal
+from store.dbox.journal import Journal, progress_of
 from store.dbox.mapindex import MapOp, Operation
+from store.dbox.mounts import require_mounted
+from store.dbox.note import Note, NotedMessage, NoteKind
+from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.remains import BoxRemains, Remains
 from store.dbox.recovery.salvage import Salvage
+from store.dbox.registry import Progress
 from store.dbox.relocate import hold
 from store.dbox.roots import DATA
+from store.errors import DamagedError
 from store.index import log
 from store.index.index import damage_in
 
@@ -42,18 +47,62 @@ def rebuild(journal: Journal) -> Rebuilt:
     home = journal.home
     for path in (home.map_index, *map(home.box_index, home.folder_numbers())):
         list(damage_in(path))  # raises for a later release's index, before anything is touched
-    for role in {DATA, home.index_role}:
-        home.make_directory(role, "storage")
+    _prepare_home(journal)
     with _still(journal):
         journal.forget()
-        salvage = Salvage(home, Remains(home))
+        journal.identity.claim()
+        progress = journal.identity.progress
+        salvage = Salvage(home, Remains(home, progress.seq))
         salvage.run()
         boxes = _arrange(salvage)
         result = Rebuilt(sum(salvage.holders.values()), len(salvage.homeless), [], salvage.problems)
         result.new_uidvalidity = _revalidate(home, boxes)
-        _publish(salvage, boxes)
+        if missing := _count_missing(salvage, progress):
+            _note_loss(journal, missing)
+        _publish(salvage, boxes, journal.identity.id)
+        with journal.reading() as index:
+            journal.identity.note_progress(progress_of(index))
     expunge.bury(journal)
     return result
+
+
+def _prepare_home(journal: Journal) -> None:
+    """Raise unless every file is the account's own: a rebuild would take over the others."""
+    home = journal.home
+    mend_markers(home)
+    journal.require_present()
+    journal.require_writable()
+    for path in (home.map_index, *map(home.box_index, home.folder_numbers())):
+        with suppress(FileNotFoundError, DamagedError):
+            found = log.Log(f"{path}.log")
+            journal.require_own_file(found.path, found.fields)
+    for name in home.mail_files():
+        with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
+            journal.require_own_file(file.path, mailfile.header_fields(file))
+            home.require_one_name(name)
+    if not journal.identity.entry:
+        for role in {DATA, home.index_role}:
+            require_mounted(home, role)
+            home.make_directory(role, "storage")
+
+
+def _count_missing(salvage: Salvage, progress: Progress) -> int:
+    """How many messages came after the copy that the indexes are from, and are in no file now."""
+    old = salvage.remains
+    if not old.is_rolled_back:
+        return 0
+    newest_note = max([salvage.purged.seq, *(note.seq for note in salvage.notes)])
+    mail_files_are_newer = salvage.newly_found or newest_note > old.map.seq
+    size = sum(each.size * count for each, count in salvage.holders.items())
+    if mail_files_are_newer and (salvage.holders.total(), size) == (progress.messages, progress.size):
+        return 0  # the others have been expunged and purged since
+    added = progress.next_map_uid - old.map.next_uid
+    return max(min(added - salvage.newly_found, progress.messages), 0)
+
+
+def _note_loss(journal: Journal, missing: int) -> None:
+    assert journal.identity.entry
+    journal.identity.update(lost=max(missing, journal.identity.entry.lost))
 
 
 @contextmanager
@@ -111,9 +160,10 @@ def _revalidate(home: Home, boxes: list[BoxRemains]) -> list[str]:
     return [box.name for box in doubtful]
 
 
-def _publish(salvage: Salvage, boxes: list[BoxRemains]) -> None:
+def _publish(salvage: Salvage, boxes: list[BoxRemains], account_id: bytes) -> None:
     home, old = salvage.home, salvage.remains
-    seq = old.seq + 2  # so that every old snapshot is from before the new logs' start
+    newest = max([old.seq, salvage.purged.seq, *(note.seq for note in salvage.notes)])
+    seq = newest + 2  # so that every old snapshot is from before the new logs' start
     used = (entry.row.map_uid + 1 for box in old.boxes for entry in box.entries)
     map_uids = {
         each: n for n, each in enumerate(salvage.stored.values(), max([old.map.next_uid, *used]))
@@ -125,6 +175,8 @@ def _publish(salvage: Salvage, boxes: list[BoxRemains]) -> None:
     changes = {n: salvage.holders[each] - 1 for each, n in map_uids.items()}
     own.append((MapOp.COUNT, {n: change for n, change in changes.items() if change}))
     own += [(MapOp.SUBSCRIBE, name, True) for name in old.map.subscriptions]
+    # The notes are written again with the tombstones, into a file whose end the map knows.
+    own += [(MapOp.NOTE, note) for note in (*sorted(salvage.notes), *_lost_notes(salvage, seq))]
     counts = {}
     for box in boxes:
         operations: list[Operation] = [
@@ -136,10 +188,22 @@ def _publish(salvage: Salvage, boxes: list[BoxRemains]) -> None:
         counts[box.number] = index.counts
         own.append((MapOp.FOLDER, box.number, box.guid, box.name, box.uidvalidity, box.borrowed))
         home.make_directory(home.index_role, folder_directory(box.number))
-        fields = {"id": box.guid, "name": box.name, "uidvalidity": box.uidvalidity}
+        fields: dict[str, Any] = {"id": box.guid, "name": box.name, "uidvalidity": box.uidvalidity}
+        fields["account"] = account_id
         _replace(home, home.box_index(box.number), fields, [(seq, operations)] * _COPIES)
     transactions = [*[(seq, own, dict.fromkeys(counts, ()))] * _COPIES, (seq, counts)]
-    _replace(home, home.map_index, {"id": secrets.token_bytes(8)}, transactions)
+    _replace(home, home.map_index, {"id": secrets.token_bytes(8), "account": account_id}, transactions)
+
+
+def _lost_notes(salvage: Salvage, seq: int) -> Iterator[Note]:
+    """New notes for expunged records that have none, so that they can still be undeleted."""
+    noted = {message.guid for note in salvage.notes for message in note.messages}
+    accounted_for = noted | {each.guid for each in salvage.holders}
+    for each in salvage.stored.values():
+        is_expunged = each.sound and each.instance in salvage.dead
+        if is_expunged and each.guid not in accounted_for and not salvage.purged.proves(each.guid):
+            message = NotedMessage(0, each.guid, each.instance, 0, (), each.received, each.bare)
+            yield Note(seq, NoteKind.EXPUNGED.value, time.time(), each.mailbox, b"", (message,))
 
 
 def _replace(home: Home, path: str, fields: dict[str, Any], transactions: list[Any]) -> None:

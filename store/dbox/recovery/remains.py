@@ -79,9 +79,9 @@ def _snapshot(path: str) -> Snapshot | None:
 
 
 class Remains:
-    """The caller has the account lock."""
+    """The caller has the account lock. `reached` is the last transaction known to have run."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, reached: int = 0) -> None:
         self._home = home
         self._pieces = pieces = _Pieces(home.map_index)
         self.map = MapIndex.detached(pieces.snapshot, pieces.start)
@@ -100,9 +100,12 @@ class Remains:
         for each in found.values():
             self._witnessed |= self._lost & each.transactions.keys()
         self.seq = max([self.seq, *(each.newest for each in found.values() if each.transactions)])
-        self._end_is_sure = pieces.has_log and self.seq == pieces.newest and self._ends_unbroken()
+        self.is_rolled_back = pieces.has_log and not pieces.torn and self.seq < reached
+        """All the indexes end cleanly, but too early."""
+        ends_in_time = pieces.newest == self.seq >= reached
+        self._end_is_sure = pieces.has_log and ends_in_time and self._ends_unbroken()
         self.boxes = list(filter(None, (self._box(*each) for each in found.items())))
-        self.seq = max([self.seq, *(each.newest for each in found.values())])
+        self.seq = max([self.seq, reached, *(each.newest for each in found.values())])
 
     @property
     def map_is_whole(self) -> bool:

@@ -6,65 +6,113 @@ from dataclasses import replace
 from functools import partial
 from itertools import filterfalse
 
-from store import markers
+from store import fs, markers
 from store.attachments import heal
 from store.attachments.objects.names import is_shared
+from store.dbox import deletions
 from store.dbox.garbage import Tally
-from store.dbox.home import Home, homes, quarantine
+from store.dbox.home import NOT_A_HOME, Home, homes, quarantine
 from store.dbox.journal import Journal
-from store.dbox.recovery.check import Checker, Finding
+from store.dbox.mounts import doubts_from_the_upgrade
+from store.dbox.recovery.check import Checker
+from store.dbox.recovery.finding import Finding
+from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.rebuild import rebuild
 from store.dbox.relocate import Relocation
 from store.dbox.roots import Roots
-from store.errors import DamagedError
+from store.errors import DamagedError, NewerFormatError, UnavailableError
 
 Advance = Callable[[int], None]
 
 
-def check_account(roots: Roots, account: str, advance: Advance, repair: bool) -> list[Finding]:
-    def look(advance: Advance = lambda _: None) -> tuple[Checker, list[Finding]]:
-        checker = Checker(Journal(Home(roots, account)), advance)
-        return checker, checker.run()
-
-    checker, findings = look(advance)
-    if not repair or not any(each.is_damage for each in findings):
-        return findings
-    journal = Journal(Home(roots, account))
-    seen, lost = list(findings), []
-    if any(each.kind == "index" for each in findings):
-        lost = [Finding("message", problem, account) for problem in rebuild(journal).problems]
-        checker, findings = look()
-        seen += findings
-    for link in sorted(filterfalse(is_shared, checker.bad_links)):
-        heal.heal(roots.attachments.local, link, journal.home.quarantine)
-    if checker.bad_files:
-        with suppress(DamagedError):  # the check below reports it
-            relocation = Relocation(journal, Tally(roots.attachments), lambda _: False)
-            relocation.run(checker.bad_files, lambda row: row.name)
-    left = look()[1] + lost
-    still = {each.guid for each in left if each.guid}
-    mended = (
-        x for x in dict.fromkeys(seen) if x.is_damage and x not in left and x.guid not in still
-    )
-    return [*(replace(each, repaired=True) for each in mended), *left]
+def check_account(
+    roots: Roots, account: str, advance: Advance = lambda _: None
+) -> tuple[Checker, list[Finding]]:
+    checker = Checker(Journal(Home(roots, account)), advance)
+    return checker, checker.run()
 
 
-def check_shared(roots: Roots, repair: bool) -> Iterator[Finding]:
+class Repair:
+    """One run over any number of accounts. The caller has the maintenance lock."""
+
+    def __init__(self, roots: Roots) -> None:
+        self._roots = roots
+        self.healer = heal.Healer(roots.attachments.local)
+
+    def account(self, account: str, advance: Advance = lambda _: None) -> list[Finding]:
+        """Return what has been repaired, and then what is left."""
+        checker, findings = check_account(self._roots, account, advance)
+        if not findings:
+            return []
+        seen = list(findings)
+        if any(each.kind in ("account", "marker") for each in findings):
+            self._mend_markers(account)
+            checker, findings = check_account(self._roots, account)
+            seen += findings
+        lost = []
+        if any(each.kind in ("index", "notice") for each in findings):
+            lost = self._rebuild(account)
+            checker, findings = check_account(self._roots, account)
+            seen += findings
+        self._mend_files(account, checker)
+        left = check_account(self._roots, account)[1] + lost
+        still = {each.guid for each in left if each.guid}
+        mended = (x for x in dict.fromkeys(seen) if x not in left and x.guid not in still)
+        if any(each.kind == "account" for each in left):  # it may hide all that was seen before
+            mended = (each for each in mended if each.kind == "index" and checker.could_read)
+        return [*(replace(each, repaired=True) for each in mended), *left]
+
+    def _mend_markers(self, account: str) -> None:
+        with suppress(UnavailableError, DamagedError):  # the next check reports it
+            mend_markers(Home(self._roots, account))
+            journal = Journal(Home(self._roots, account))
+            with journal.account_lock():
+                journal.identity.claim()
+
+    def _rebuild(self, account: str) -> list[Finding]:
+        try:
+            problems = rebuild(Journal(Home(self._roots, account))).problems
+        except NewerFormatError:
+            raise
+        except UnavailableError as error:
+            return [Finding("account", str(error).removeprefix(f"{account}: "), account)]
+        return [Finding("message", problem, account) for problem in problems]
+
+    def _mend_files(self, account: str, checker: Checker) -> None:
+        if not (checker.bad_links or checker.bad_files or checker.has_bad_evidence):
+            return
+        journal = Journal(Home(self._roots, account))
+        with suppress(DamagedError, UnavailableError):  # the next check reports it
+            journal.require_writable()
+            links = sorted(filterfalse(is_shared, checker.bad_links))
+            self.healer.heal(links, journal.home.quarantine)
+            if checker.has_bad_evidence:
+                fs.unlink(f"{journal.home.data}/{deletions.EVIDENCE_FILE}")
+            if checker.bad_files:
+                relocation = Relocation(journal, Tally(self._roots), lambda _: False)
+                relocation.run(checker.bad_files, lambda row: row.name)
+
+
+def check_shared(roots: Roots, repair: Repair | None) -> Iterator[Finding]:
     """What belongs to no one account."""
+    is_repaired = repair is not None
     for path in roots.paths.values():
         if not markers.is_whole(path):
             if repair and (fields := markers.read(path)):
                 markers.write(path, fields)
-            yield Finding("marker", f"one copy of the marker of {path} is damaged", repaired=repair)
+            problem = f"one copy of the marker of {path} is damaged"
+            yield Finding("marker", problem, repaired=is_repaired)
     for path, account in sorted(homes(roots).items()):
         if not account:
-            yield Finding("file", f"{path} is not the home of an account; mount it or move it")
+            yield Finding("file", f"{path} {NOT_A_HOME}")
+    for _, problem in doubts_from_the_upgrade(roots):
+        yield Finding("account", problem)
     count = 0
     for links in heal.split_copies(roots.attachments.local):
         count += 1
         if repair:
             with roots.lease():
-                heal.share(roots.attachments.local, links, partial(quarantine, roots.data, ""))
+                repair.healer.share(links, partial(quarantine, roots.data, ""))
     if count:
         problem = f"{count} of the attachments are stored more than once, which only costs space"
-        yield Finding("notice", problem, repaired=repair)
+        yield Finding("notice", problem, repaired=is_repaired)

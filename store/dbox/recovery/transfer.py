@@ -1,20 +1,22 @@
-"""Copy an account's messages from one store to another, verifying all of them on the way."""
+"""Copy messages into an account, verifying all of them on the way."""
 
 import errno
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from store.dbox import inventory, picture
-from store.dbox.boxindex import BoxOp
+from store.dbox import inventory
+from store.dbox.boxindex import BoxOp, BoxRow
 from store.dbox.clone import Cloner
-from store.dbox.journal import Journal
-from store.dbox.mapindex import Folder, MapOp
-from store.dbox.picture import Entry, Listing, Picture
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder, MapOp, MapRow
+from store.dbox.picture import Entry
 from store.dbox.save import next_uid
-from store.errors import DamagedError
+from store.errors import ArchivedError, DamagedError
 
 _AT_ONCE = 500
+Amend = Callable[[Transaction, list[Entry]], None]
+"""Adds to the transaction that lists these entries. It runs under the account lock."""
 
 
 @dataclass
@@ -24,41 +26,56 @@ class Transferred:
     copied: int = 0
     """Of those, the ones that were not before."""
     problems: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    """What else was done, or is worth knowing."""
 
 
 class Transfer:
     """The caller has the maintenance lock of the source, so its records stay where they are."""
 
     def __init__(
-        self, source: Journal, to: Journal, result: Transferred, advance: Callable[[int], None]
+        self,
+        source: Journal,
+        rows: dict[int, MapRow],
+        to: Journal,
+        result: Transferred,
+        advance: Callable[[int], None],
     ) -> None:
-        self.source, self.to, self.result = source, to, result
-        self.taken: Picture = picture.take(source)
-        self.advance = advance
+        """`rows` are those of the source's map. The source may be the destination itself."""
+        self._source = source
+        self._rows = rows
+        self._to = to
+        self._result = result
+        self._advance = advance
         self.held: dict[bytes, int] = {}
         """The map UIDs that the destination has for GUIDs, while they are live."""
 
-    def append(self, listing: Listing, entries: list[Entry], folder: Folder, mirror: bool) -> None:
-        """With `mirror`, the messages keep their UIDs."""
-        self.result.messages += len(listing.entries) - len(entries)
-        self.advance(len(listing.entries) - len(entries))
-        for batch, length in self._batches(entries):
-            singles = not mirror and self.to.roots.options.format == "sdbox"
-            with Cloner(self.to, folder, None if singles else length) as cloner:
-                self._prepare(cloner, listing.folder, batch)
-                with cloner.locked():
-                    self._log(cloner, self.to.current(folder), batch, mirror)
-            self.advance(len(batch))
+    def count_as_present(self, messages: int) -> None:
+        self._result.messages += messages
+        self._advance(messages)
 
-    def _batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
+    def append(
+        self, entries: list[Entry], folder: Folder, *, mirror: bool, amend: Amend | None = None
+    ) -> None:
+        """Add messages to a mailbox. With `mirror` they keep their UIDs. Damaged ones are named."""
+        for batch, length in self.batches(entries):
+            singles = not mirror and self._to.roots.options.format == "sdbox"
+            with Cloner(self._to, folder, None if singles else length) as cloner:
+                for row, _ in batch:
+                    if row.guid not in self.held and row.guid not in cloner:
+                        self.prepare(cloner, folder.name, row)
+                with cloner.locked():
+                    self._log(cloner, self._to.current(folder), batch, mirror, amend)
+            self._advance(len(batch))
+
+    def batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
+        """As many as fit one m.* file and one transaction, with the length of their records."""
         batch: list[Entry] = []
-        length = 0
+        length, limit = 0, self._to.roots.options.rotate_size
         for entry in entries:
-            row = self.taken.rows.get(entry.row.map_uid)
+            row = self._rows.get(entry.row.map_uid)
             own = row.length if row else 0
-            if batch and (
-                len(batch) == _AT_ONCE or length + own > self.to.roots.options.rotate_size
-            ):
+            if batch and (len(batch) == _AT_ONCE or length + own > limit):
                 yield batch, length
                 batch, length = [], 0
             batch.append(entry)
@@ -66,32 +83,36 @@ class Transfer:
         if batch:
             yield batch, length
 
-    def _prepare(self, cloner: Cloner, folder: Folder, batch: list[Entry]) -> None:
-        for row, _ in batch:
-            if row.guid in self.held or row.guid in cloner:
-                continue
-            try:
-                if not (stored := self.taken.rows.get(row.map_uid)):
-                    raise DamagedError("the map has no such message")
-                [(_, found)] = inventory.records(self.source, [stored])
-                if isinstance(found, DamagedError):
-                    raise found
-                cloner.prepare(row.guid, found, self.source.roots, str(stored.name))
-            except (DamagedError, OSError) as error:
-                if isinstance(error, OSError) and not self._is_bad_sector(error):
-                    raise
-                name = f"{self.source.home.account} {folder.name} uid {row.uid}"
-                self.result.problems.append(f"{name} was not copied: {error}")
+    def prepare(self, cloner: Cloner, mailbox: str, row: BoxRow) -> None:
+        """Clone a message of the source under the key of its GUID, or say why that fails."""
+        try:
+            if not (stored := self._rows.get(row.map_uid)):
+                raise DamagedError("the map has no such message")
+            [(_, found)] = inventory.records(self._source, [stored])
+            if isinstance(found, DamagedError):
+                raise found
+            if found.record.guid != row.guid:
+                raise DamagedError("its record is another's")
+            cloner.prepare(row.guid, found, self._source.roots, str(stored.name))
+        except (DamagedError, ArchivedError, OSError) as error:
+            if isinstance(error, OSError) and not self._is_unreadable_source(error):
+                raise
+            name = f"{self._source.home.account} {mailbox} uid {row.uid}"
+            self._result.problems.append(f"{name} was not copied: {error}")
 
-    def _is_bad_sector(self, error: OSError) -> bool:
-        roots = tuple(f"{path}/" for path in self.source.roots.paths.values())
-        return error.errno == errno.EIO and str(error.filename).startswith(roots)
+    def _is_unreadable_source(self, error: OSError) -> bool:
+        roots = tuple(f"{path}/" for path in self._source.roots.paths.values())
+        return error.errno in (errno.EIO, errno.EACCES) and str(error.filename).startswith(roots)
 
-    def _log(self, cloner: Cloner, folder: Folder, batch: list[Entry], mirror: bool) -> None:
+    def _log(
+        self, cloner: Cloner, folder: Folder, batch: list[Entry], mirror: bool, amend: Amend | None
+    ) -> None:
         counts: Counter[int] = Counter()
         new: dict[bytes, int] = {}
-        uid = 0 if mirror else next_uid(self.to, folder, len(batch))
-        for row, flags in batch:
+        listed = []
+        uid = 0 if mirror else next_uid(self._to, folder, len(batch))
+        for entry in batch:
+            row, flags = entry
             uid = row.uid if mirror else uid
             if map_uid := new.get(row.guid) or self.held.get(row.guid):
                 counts[map_uid] += 1
@@ -101,10 +122,15 @@ class Transfer:
             else:
                 continue
             cloner.transaction.to_box(folder, BoxOp.APPEND, uid, *flags, map_uid, *row.facts)
+            listed.append(entry)
             uid += 1
+        if not listed:
+            return
         cloner.transaction.to_map(MapOp.COUNT, counts)
+        if amend:
+            amend(cloner.transaction, listed)
         cloner.run()
-        self.result.copied += len(new) if mirror else len(new) + counts.total()
-        self.result.messages += len(new) + counts.total()
+        self._result.copied += len(new) if mirror else len(listed)
+        self._result.messages += len(listed)
         if mirror:  # in a live store, another process could expunge them meanwhile
             self.held |= new

@@ -1,0 +1,30 @@
+"""A quick look at whether an account is all there. It reads no mail, and takes no lock."""
+
+from store import fs
+from store.dbox.journal import Journal
+from store.errors import UnavailableError
+
+
+def require_healthy(journal: Journal) -> None:
+    """Raise if any part or file that the account's map names is missing, or mail is known lost."""
+    with journal.reading() as index:
+        if index.log.damage:
+            raise journal.damaged(index.log.damage)
+    journal.identity.require_own()
+    if problem := journal.identity.loss:
+        raise UnavailableError(f"{journal.home.account}: {problem}")
+    # A purge or a deletion may have removed a file since the map was read, so look twice.
+    missing = _missing_files(journal)
+    if missing and (still_missing := missing & _missing_files(journal)):
+        raise UnavailableError(
+            f"{journal.home.account}: {min(still_missing)} is missing; put it back, "
+            "or run 'lmtp-deliver check --repair'"
+        )
+
+
+def _missing_files(journal: Journal) -> set[str]:
+    home = journal.home
+    with journal.reading() as index:
+        paths = [f"{home.box_index(number)}.log" for number in index.folders]
+        paths += (home.path(file.name) for file in index.files.values())
+    return {path for path in paths if not fs.exists(path)}

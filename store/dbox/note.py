@@ -1,0 +1,43 @@
+"""A note that messages have left a mailbox, or have come back. Its fields are its format on disk."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class NoteKind(IntEnum):
+    EXPUNGED = 1
+    UNDELETED = 2
+    GIVEN_UP = 3
+    """They were lost, and not deleted. So a backup must go on keeping them."""
+
+
+class NotedMessage(NamedTuple):
+    """All that is needed to list a message again."""
+
+    uid: int
+    guid: bytes
+    own_instance: bytes
+    """As in its record: empty if the instance is the start of the GUID."""
+    bits: int
+    keywords: tuple[str, ...]
+    received: int
+    bare: int
+
+    @property
+    def instance(self) -> bytes:
+        return self.own_instance or self.guid[:8]
+
+
+class Note(NamedTuple):
+    seq: int
+    """That of its transaction. Unlike the clock, it puts notes in their true order."""
+    kind: int
+    time: float
+    mailbox: str
+    mailbox_guid: bytes
+    messages: tuple[NotedMessage, ...]
+
+    @classmethod
+    def decode(cls, stored: Any) -> "Note":
+        note = cls._make(stored)
+        return note._replace(messages=tuple(map(NotedMessage._make, note.messages)))

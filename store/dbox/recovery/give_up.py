@@ -1,0 +1,112 @@
+"""Accept that what is missing of an account is gone for good. The caller has the maintenance lock.
+
+All that can still be read stays. Nothing that is given up counts as deleted, so a backup keeps it.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from store import frames, fs
+from store.dbox import expunge, home_marker, identity, mailfile, picture, reader
+from store.dbox.home import Home
+from store.dbox.journal import Journal
+from store.dbox.mapindex import MapRow
+from store.dbox.mounts import require_mounted
+from store.dbox.note import NoteKind
+from store.dbox.recovery.reattach import mend_markers
+from store.dbox.recovery.repair import Repair
+from store.dbox.registry import Registered
+from store.dbox.roots import Roots
+from store.dbox.uidset import UidSet
+from store.errors import DamagedError, NotFoundError, UnavailableError
+
+
+class GivenUp(NamedTuple):
+    messages: int
+    """At most this many were lost."""
+    account_is_gone: bool
+    """Nothing was left of it. Its next mail, or a restore, starts a new one."""
+
+
+def give_up(roots: Roots, account: str) -> GivenUp:
+    home = Home(roots, account)
+    if not (roots.registry.knows(account) or home.has_files()):
+        raise NotFoundError(f"there is no account {account} in {roots.data}")
+    registered = None
+    with suppress(DamagedError):
+        registered = roots.registry.read(account)
+    if registered and registered.entry.renaming:
+        Journal(home).require_present()  # which says how to finish the rename
+    had = registered.progress.messages + registered.entry.lost if registered else 0
+    if _is_nothing_left(home):
+        roots.registry.remove(account)
+        return GivenUp(had, account_is_gone=True)
+    lost_part = bool(registered and _replace_missing_parts(home, registered))
+    Repair(roots).account(account)
+    journal = Journal(Home(roots, account))
+    lost = _unlist_unreadable(journal)
+    with journal.locked() as index:
+        assert journal.identity.entry
+        lost += journal.identity.entry.lost
+        if journal.identity.entry.lost:
+            journal.identity.update(lost=0)
+        if lost_part:  # with the map gone, only the entry knew how many there were
+            lost = max(lost, had - index.messages)
+    return GivenUp(lost, account_is_gone=False)
+
+
+def restart_if_deleted(home: Home) -> None:
+    """Before a restore: forget an account whose home has evidently been removed from its volume."""
+    registered = home.roots.registry.read(home.account)
+    if not registered or registered.entry.renaming:
+        return
+    if any(fs.stat(directory, follow=False) for directory in home.everywhere()):
+        return
+    for role in registered.entry.parts:
+        require_mounted(home, role)
+    home.roots.registry.remove(home.account)
+
+
+def _is_nothing_left(home: Home) -> bool:
+    return not identity.markers_of(home) and not home.has_files()
+
+
+def _replace_missing_parts(home: Home, registered: Registered) -> bool:
+    """Return whether any part was missing, or had another account of the same name in its place."""
+    entry, markers = registered.entry, identity.markers_of(home)
+    found = {(marker.account, marker.store, marker.id) for marker in markers.values()}
+    if len(found) == 1:
+        [(name, store, account_id)] = found
+        if (name, store) == (home.account, home.roots.id) and account_id != entry.id:
+            home.roots.registry.remove(home.account)  # the repair registers what is there
+            return True
+    if found - {(entry.account, home.roots.id, entry.id)}:
+        Journal(home).require_present()  # which names the files that must be moved away
+    with suppress(UnavailableError):
+        mend_markers(home)
+    is_unmarked = (role not in identity.markers_of(home) for role in entry.parts)
+    missing = [role for role, unmarked in zip(entry.parts, is_unmarked, strict=True) if unmarked]
+    for role in missing:
+        if not fs.names_in(f"{home.on(role)}/storage"):  # else its files are another account's
+            home_marker.write(home, role, entry.id)
+    return bool(missing)
+
+
+def _unlist_unreadable(journal: Journal) -> int:
+    """A message that is merely out of reach, as in S3 during an outage, raises instead."""
+    taken, count = picture.take(journal), 0
+    for listing in taken.listings:
+        rows = (entry.row for entry in listing.entries)
+        lost = [row for row in rows if not reader.is_sound(journal, listing.folder, row.uid)]
+        for map_uid in {row.map_uid for row in lost} & taken.rows.keys():
+            _quarantine_remains(journal.home, taken.rows[map_uid])
+        uids = UidSet([row.uid for row in lost])
+        count += len(expunge.expunge(journal, listing.folder, uids, False, NoteKind.GIVEN_UP))
+    return count
+
+
+def _quarantine_remains(home: Home, row: MapRow) -> None:
+    """The record of a message that has lost only an attachment still holds all of its text."""
+    with suppress(DamagedError), mailfile.open_file(home, row.name) as file:
+        remains = frames.chunks_of(file, row.offset, row.offset + row.length)
+        home.quarantine(f"{row.instance.hex()}.record", remains)

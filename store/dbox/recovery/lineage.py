@@ -1,0 +1,43 @@
+"""Compare an account with its backup: has it only gone forwards, or has it lost some history?
+
+The registry cannot tell when all roots have been put back together. Only a backup then knows.
+"""
+
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder, MapOp
+from store.dbox.picture import Listing, Picture
+
+
+def is_same_mailbox(one: Folder, other: Folder) -> bool:
+    """Whether a UID must name the same message in both."""
+    return (one.guid, one.uidvalidity) == (other.guid, other.uidvalidity)
+
+
+def gone_backwards(live: Picture, backup: Picture) -> list[Folder]:
+    """The mailboxes that have given a UID to a second message, or would."""
+    return [
+        new.folder
+        for new in live.listings
+        if any(_contradicts(new, old) for old in backup.listings)
+    ]
+
+
+def _contradicts(new: Listing, old: Listing) -> bool:
+    if not (old.folder.borrowed and is_same_mailbox(new.folder, old.folder)):
+        return False
+    guids = {row.uid: row.guid for row, _ in old.entries}
+    is_reused = any(guids.get(row.uid, row.guid) != row.guid for row, _ in new.entries)
+    return is_reused or new.uidnext < old.uidnext
+
+
+def disown_uids(journal: Journal, folders: list[Folder], missing: int) -> None:
+    """Note that messages are missing, and have clients drop the UIDs that they know."""
+    with journal.locked():
+        assert journal.identity.entry
+        if missing > journal.identity.entry.lost:
+            journal.identity.update(lost=missing)
+        transaction = Transaction()
+        for folder in folders:
+            value = journal.home.next_uidvalidity(folder.uidvalidity)
+            transaction.to_map(MapOp.VALIDITY, folder.number, value)
+        journal.run(transaction)

@@ -1,0 +1,60 @@
+"""Read back an account in a backup, and copy what is damaged there from the store again.
+
+The caller has the maintenance locks of both.
+"""
+
+from collections import Counter
+
+from store.dbox import expunge, picture
+from store.dbox.boxindex import BoxOp
+from store.dbox.clone import Cloner
+from store.dbox.journal import Journal
+from store.dbox.mapindex import MapOp
+from store.dbox.picture import Entry, Picture
+from store.dbox.recovery.repair import Repair
+from store.dbox.recovery.transfer import Transfer
+
+
+def repair_in_place(to: Journal, repair: Repair) -> set[bytes]:
+    """Verify everything, and mend what needs no store. Return the GUIDs that stay unreadable."""
+    findings = repair.account(to.home.account)
+    with to.locked():
+        assert to.identity.entry
+        if to.identity.entry.lost:  # a backup that was put back is simply brought up to date
+            to.identity.update(lost=0)
+    return {bytes.fromhex(each.guid) for each in findings if each.is_damage and each.guid}
+
+
+def copy_again(guids: set[bytes], live: Picture, to: Journal, transfer: Transfer) -> set[bytes]:
+    """Give these messages new records, under the UIDs that they have. Return which got one."""
+    in_store = {
+        entry.row.guid: (listing.folder.name, entry)
+        for listing in live.listings
+        for entry in listing.entries
+        if entry.row.guid in guids
+    }
+    mended: set[bytes] = set()
+    for batch, length in transfer.batches([entry for _, entry in in_store.values()]):
+        held = picture.take(to)
+        with Cloner(to, held.listings[0].folder, length) as cloner:
+            for row, _ in batch:
+                transfer.prepare(cloner, in_store[row.guid][0], row)
+            with cloner.locked():
+                mended |= _repoint(cloner, held, batch)
+    expunge.bury(to)
+    return mended
+
+
+def _repoint(cloner: Cloner, held: Picture, batch: list[Entry]) -> set[bytes]:
+    prepared = [row.guid for row, _ in batch if row.guid in cloner]
+    new = {guid: cloner.publish(guid, 0)[1] for guid in prepared}
+    changes: Counter[int] = Counter(dict.fromkeys(new.values(), -1))  # each is added with 1
+    for folder, entries, _ in held.listings:
+        for row in (entry.row for entry in entries if entry.row.guid in new):
+            cloner.transaction.to_box(folder, BoxOp.REPOINT, row.uid, new[row.guid])
+            changes[new[row.guid]] += 1
+            changes[row.map_uid] -= 1
+    if new:
+        cloner.transaction.to_map(MapOp.COUNT, {key: n for key, n in changes.items() if n})
+        cloner.run()
+    return set(new)

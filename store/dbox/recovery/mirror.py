@@ -1,0 +1,101 @@
+"""Give an account in a backup the mailboxes, messages and flags that it has in the store.
+
+First all that is new is added, and only then are the old places of moved messages removed. A
+message that the store lacks altogether is never removed here.
+"""
+
+import re
+
+from store.dbox import expunge
+from store.dbox.boxindex import BoxOp
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder, MapOp
+from store.dbox.picture import Listing, Picture
+from store.dbox.recovery.lineage import is_same_mailbox
+from store.dbox.recovery.transfer import Transfer
+
+_REPLACED = re.compile(r" \(replaced [0-9]+\)$")
+_Pair = tuple[Listing, Listing | None]  # a mailbox of the store, and its twin in the backup
+
+
+def original_name(name: str) -> str:
+    """The name that a mailbox of the backup had, before it made way for another."""
+    return _REPLACED.sub("", name)
+
+
+def mirror(live: Picture, before: Picture, to: Journal, transfer: Transfer) -> None:
+    """`before` is the backup as it is now. The caller has its maintenance lock."""
+    transfer.held = {row.guid: row.map_uid for each in before.listings for row, _ in each.entries}
+    pairs = [(each, _twin(each, before)) for each in live.listings]
+    twins = {old.folder.number for _, old in pairs if old}
+    obsolete = [each for each in before.listings if each.folder.number not in twins]
+    mirrors = _arrange(to, pairs, obsolete)
+    for (new, old), folder in zip(pairs, mirrors, strict=True):
+        start = old.uidnext if old else 1
+        newer = [entry for entry in new.entries if entry.row.uid >= start]
+        transfer.count_as_present(len(new.entries) - len(newer))
+        transfer.append(newer, folder, mirror=True)
+    in_store = live.guids()
+    with to.locked():
+        transaction = Transaction()
+        for new, old in pairs:
+            if old:
+                _settle(transaction, new, old, in_store)
+        for each in obsolete:
+            _empty(transaction, each, in_store)
+        for name in before.subscriptions ^ live.subscriptions:
+            transaction.to_map(MapOp.SUBSCRIBE, name, name in live.subscriptions)
+        if transaction.own or transaction.boxes:
+            to.run(transaction)
+    expunge.bury(to)
+
+
+def _twin(new: Listing, before: Picture) -> Listing | None:
+    """The mailbox in the backup that can become this one by appends, flags and expunges."""
+    for old in before.listings:
+        if old.folder.borrowed and is_same_mailbox(old.folder, new.folder):
+            has = {(row.uid, row.guid) for row, _ in old.entries}
+            if all(row.uid >= old.uidnext or (row.uid, row.guid) in has for row, _ in new.entries):
+                return old
+    return None
+
+
+def _arrange(to: Journal, pairs: list[_Pair], obsolete: list[Listing]) -> list[Folder]:
+    """Give the backup the mailboxes of the source, by name. An obsolete one makes way."""
+    wanted = {new.folder.name for new, _ in pairs}
+    renames = {
+        old.folder.number: new.folder.name
+        for new, old in pairs
+        if old and old.folder.name != new.folder.name
+    }
+    for folder in (each.folder for each in obsolete if each.folder.name in wanted):
+        renames[folder.number] = f"{folder.name} (replaced {folder.number})"
+    with to.locked() as index:
+        transaction = Transaction([(MapOp.RENAME, renames)] if renames else [])
+        for number, name in renames.items():
+            transaction.to_box(index.folders[number], BoxOp.NAME, name)
+        numbers = to.free_folder_numbers()
+        for new in (new.folder for new, old in pairs if not old):
+            transaction.own.append(to.start_box(next(numbers), new.name, index.seq + 1, new))
+        if transaction.own:
+            to.run(transaction)
+        return [to.folder(new.folder.name) for new, _ in pairs]
+
+
+def _settle(transaction: Transaction, new: Listing, old: Listing, in_store: set[bytes]) -> None:
+    now = {row.uid: flags for row, flags in new.entries}
+    for row, flags in old.entries:
+        if now.get(row.uid, flags) != flags:
+            transaction.to_box(old.folder, BoxOp.FLAGS, [row.uid], *now[row.uid])
+    moved = [row for row, _ in old.entries if row.uid not in now and row.guid in in_store]
+    expunge.remove_rows(transaction, old.folder, moved)
+
+
+def _empty(transaction: Transaction, old: Listing, in_store: set[bytes]) -> None:
+    """An obsolete mailbox stays for as long as it has messages that the store lacks."""
+    moved = [row for row, _ in old.entries if row.guid in in_store]
+    if len(moved) == len(old.entries):
+        expunge.count_down(transaction, moved)
+        transaction.to_map(MapOp.DELETE, old.folder.number)
+    else:
+        expunge.remove_rows(transaction, old.folder, moved)

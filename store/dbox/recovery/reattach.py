@@ -1,0 +1,143 @@
+"""Bring the registry and the homes to agree again, when an administrator asks for it.
+
+The caller has the maintenance lock. Nothing here removes mail, or takes another account's files.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from store import fs
+from store.dbox import home_marker, identity, mailfile
+from store.dbox.home import Home, homes
+from store.dbox.home_marker import HomeMarker
+from store.dbox.mounts import require_mounted
+from store.dbox.registry import AccountEntry, Progress, Registered
+from store.dbox.roots import DATA, INDEX, Roots
+from store.errors import DamagedError, UnavailableError
+
+
+def mend_markers(home: Home) -> None:
+    """Write again an entry or a marker that is lost, where the files are evidently the account's.
+
+    A home on the index root is created again too, since a rebuild can fill it.
+    """
+    registered = _entry_unless_damaged(home)
+    if not registered or registered.entry.renaming:
+        return
+    entry, markers = registered.entry, identity.markers_of(home)
+    if any(marker.id != entry.id for marker in markers.values()):
+        return
+    for role in (role for role in entry.parts if role in home.roots.paths):
+        if role in markers:
+            home.make_directory(role, "mailboxes")
+        elif role == INDEX and DATA in identity.markers_of(home):
+            require_mounted(home, INDEX)
+            _mark_if_own(home, role, entry)
+        elif fs.names_in(f"{home.on(role)}/storage") or _has_mail_files(home, role):
+            _mark_if_own(home, role, entry)
+
+
+def _entry_unless_damaged(home: Home) -> Registered | None:
+    """A damaged entry is removed if the home's marker can stand in for it."""
+    try:
+        return home.roots.registry.read(home.account)
+    except DamagedError:
+        marker = home_marker.read(home.data)
+        if marker and marker.account == home.account:
+            home.roots.registry.remove(home.account)
+        return None
+
+
+def _has_mail_files(home: Home, role: str) -> bool:
+    """An account in sdbox may have nothing but its marker in `storage/`."""
+    is_there = fs.exists(f"{home.on(role)}/storage")
+    return is_there and any(home.path(x).startswith(f"{home.on(role)}/") for x in home.mail_files())
+
+
+def _mark_if_own(home: Home, role: str, entry: AccountEntry) -> None:
+    owners = {home_marker.id_of_unmarked(home.on(role))}
+    others = {each.id for each in home.roots.registry.entries()} - {entry.id}
+    if owners & others:
+        return
+    for name in home.mail_files():
+        with fs.File(home.path(name)) as file:
+            if mailfile.header_fields(file).get("account", entry.id) != entry.id:
+                return
+    home_marker.write(home, role, entry.id)
+
+
+def accept_lost_root(roots: Roots, role: str) -> None:
+    """After `init --lost`: give each account an empty home on that root, if it has none left."""
+    if role not in roots.paths or fs.names_in(f"{roots.paths[role]}/users"):
+        return
+    for entry in list(roots.registry.entries()):
+        home = Home(roots, entry.account)
+        if entry.parts == (role,):
+            roots.registry.remove(entry.account)
+        elif role in entry.parts:
+            home_marker.write(home, role, entry.id)
+
+
+def take_ownership(roots: Roots) -> None:
+    """After `attachments adopt`: name this path in the markers, in place of the earlier one."""
+    for entry in list(roots.registry.entries()):
+        home = Home(roots, entry.account)
+        with suppress(OSError):  # the checker names a home that cannot be read
+            for role, marker in identity.markers_of(home).items():
+                is_own = (marker.account, marker.id) == (entry.account, entry.id)
+                if is_own and marker.store == roots.id and marker.owner != roots.real_data:
+                    home_marker.write(home, role, entry.id)
+
+
+def adopt_moved_homes(roots: Roots) -> list[str]:
+    """Register the homes that were copied here from another store. Return their accounts.
+
+    Their references are not counted here yet, so they release none until counted() is called.
+    """
+    moved = list(_moved_homes(roots))
+    for home, account_id in moved:
+        identity.register(home, account_id, shares_links=True)
+    return [home.account for home, _ in moved]
+
+
+def _moved_homes(roots: Roots) -> Iterator[tuple[Home, bytes]]:
+    names_by_id = {entry.id: entry.account for entry in roots.registry.entries()}
+    for account in sorted(filter(None, set(homes(roots).values()))):
+        home = Home(roots, account)
+        with suppress(OSError, DamagedError, UnavailableError):
+            account_id = _id_if_moved_here(home)
+            if account_id and names_by_id.get(account_id, account) == account:
+                yield home, account_id
+
+
+def _id_if_moved_here(home: Home) -> bytes | None:
+    registered = home.roots.registry.read(home.account)
+    markers = identity.markers_of(home).values()
+    if not markers:  # from a node that still runs format version 1
+        return None if registered else home_marker.id_of_unmarked(home.indexes)
+    if any(marker.account != home.account for marker in markers):
+        return None
+    foreign = [marker for marker in markers if marker.store != home.roots.id]
+    if not foreign or any(_is_still_there(home, marker) for marker in foreign):
+        return None
+    # The user may have been here before, or have logged in too early. That left no mail.
+    has_mail = registered and registered.progress.messages
+    if has_mail and registered and registered.entry.id != foreign[0].id:
+        return None
+    return foreign[0].id
+
+
+def _is_still_there(home: Home, marker: HomeMarker) -> bool:
+    """Whether the home is no copy, but a symbolic link to the one in the other store."""
+    theirs = fs.stat(f"{marker.owner}/users/{home.below_users}/storage")
+    is_same = fs.same_file(theirs, fs.stat(f"{home.data}/storage"))
+    return is_same and marker.owner != home.roots.real_data
+
+
+def counted(roots: Roots, accounts: list[str]) -> None:
+    """Let adopted accounts release their references, now that the ledger has them."""
+    for account in accounts:
+        registered = roots.registry.read(account)
+        if registered:
+            roots.registry.write(replace(registered.entry, shares_links=False), Progress())

@@ -1,0 +1,97 @@
+"""Bring expunged mail back. The caller has the maintenance lock, at least shared.
+
+The message is cloned, and its old record stays dead. So a refcount never rises from 0, and a
+tombstone is never wrong.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from store.dbox import deletions, folders, picture
+from store.dbox.boxindex import BoxRow
+from store.dbox.deletions import Deleted
+from store.dbox.flags import DELETED, Flags
+from store.dbox.journal import Journal, Transaction
+from store.dbox.mapindex import Folder
+from store.dbox.note import NoteKind
+from store.dbox.picture import Entry, Picture
+from store.dbox.recovery.transfer import Transfer, Transferred
+from store.errors import ConflictError
+
+
+class Recoverable(NamedTuple):
+    """A message that can be brought back."""
+
+    entry: Entry
+    mailbox: str
+    """The one that it left, under the name which that has now."""
+    mailbox_guid: bytes
+    deleted: Deleted | None
+    """None for a message that a backup has in a mailbox."""
+
+
+Select = Callable[[Recoverable], bool]
+
+
+def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
+    """The expunged messages whose records are left, and that their mailbox does not have again."""
+    rows = {row.instance: row for row in taken.rows.values()}
+    names = {each.folder.guid: each.folder.name for each in taken.listings}
+    has = {(each.folder.name, row.guid) for each in taken.listings for row, _ in each.entries}
+    found: dict[tuple[str, bytes], Recoverable] = {}
+    for deleted in deletions.still_deleted(deletions.read_notes(journal)):
+        note, message = deleted
+        stored = rows.get(message.instance)
+        mailbox = names.get(note.mailbox_guid, note.mailbox)
+        if stored and (mailbox, message.guid) not in has:
+            # With \Deleted still set, the next client to close the mailbox would expunge it again.
+            flags = Flags(message.bits & ~DELETED, message.keywords)
+            facts = (message.guid, stored.size, message.received, message.bare)
+            entry = Entry(BoxRow(message.uid, flags.bits, 0, 0, stored.map_uid, *facts), flags)
+            found[mailbox, message.guid] = Recoverable(entry, mailbox, note.mailbox_guid, deleted)
+    return sorted(found.values(), key=lambda each: (each.mailbox, each.entry.row.uid))
+
+
+def undelete(
+    journal: Journal, select: Select, dry_run: bool, advance: Callable[[int], None]
+) -> Transferred:
+    """Add each selected message to the mailbox that it left, under a new UID."""
+    taken = picture.take(journal)
+    chosen = list(filter(select, recoverable(journal, taken)))
+    if dry_run:
+        return Transferred(len(chosen), len(chosen))
+    result = Transferred()
+    transfer = Transfer(journal, taken.rows, journal, result, advance)
+    for name, own in by_mailbox(chosen).items():
+        entries, amend = [each.entry for each in own], partial(_note_return, journal, own)
+        transfer.append(entries, folder_named(journal, name), mirror=False, amend=amend)
+    return result
+
+
+def by_mailbox(messages: list[Recoverable]) -> dict[str, list[Recoverable]]:
+    groups: dict[str, list[Recoverable]] = {}
+    for each in messages:
+        groups.setdefault(each.mailbox, []).append(each)
+    return groups
+
+
+def folder_named(journal: Journal, name: str) -> Folder:
+    """It is created if need be."""
+    with suppress(ConflictError):
+        return folders.create(journal, name)
+    with journal.reading():
+        return journal.folder(name)
+
+
+def _note_return(
+    journal: Journal, wanted: list[Recoverable], transaction: Transaction, listed: list[Entry]
+) -> None:
+    """Without this note, a message that its user then moves would come back a second time."""
+    guids = {entry.row.guid for entry in listed}
+    returned = [each.deleted for each in wanted if each.deleted and each.entry.row.guid in guids]
+    for mailbox_guid in {each.note.mailbox_guid for each in returned}:
+        messages = [each.message for each in returned if each.note.mailbox_guid == mailbox_guid]
+        name = wanted[0].mailbox
+        deletions.add_note(journal, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages)
