@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from store import frames, header
+from store import frames, fs, header
 from store.errors import DamagedError
 
 MAGIC = b"LDBL"
@@ -66,3 +66,16 @@ def holds(source: header.Source, content: Content) -> bool:
     except DamagedError:
         return False
     return offset == stored.size
+
+
+def is_sound(path: str, name: str, salt: bytes) -> bool:
+    """Whether a file can be read, and holds the content whose salted hash is `name`."""
+    salted = hashlib.sha256(salt)
+    try:
+        with fs.File(path) as file:
+            content = decode(file, bytes.fromhex(name), path)
+            for chunk in frames.chunks_of(content, 0, content.size):
+                salted.update(chunk)
+    except (DamagedError, OSError):
+        return False
+    return salted.hexdigest() == name

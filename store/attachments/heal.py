@@ -1,27 +1,142 @@
 """Mend references from their twins: the other links in the same directory with the same hash."""
 
 import hashlib
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import groupby
 from posixpath import basename, dirname
+from typing import NamedTuple
 
 from store import frames, fs
 from store.attachments import blob
 from store.attachments.links import LinkStore, parse_link
-from store.errors import DamagedError
 
 Quarantine = Callable[[str, Iterable[bytes]], object]
+_LINK_LIMIT = 30_000  # file systems allow 32,000 or more links to a file
 
 
-def heal(store: LinkStore, link: str, quarantine: Quarantine) -> None:
-    """Make a missing or damaged reference a link to a sound twin, if there is one."""
-    path, name = f"{store.root}/{link}", parse_link(link).hash
-    if _is_sound(store, path, name):
-        return
-    twins = (f"{dirname(path)}/{x}" for x in fs.names_in(dirname(path)) if x.startswith(name))
-    if twin := _first_sound(store, [store.shared_name(link), *twins], name):
-        _replace(twin, path, quarantine)
+class _Identity(NamedTuple):
+    """One file, whatever its names. The inode alone may be given to a new file during a repair."""
+
+    device: int
+    inode: int
+    size: int
+    modified: int
+
+
+@dataclass
+class _Attachment:
+    """What a repair has learnt about the files with one hash."""
+
+    hash: str
+    twin: str | None = None
+    """The path of a sound file."""
+    has_no_twin: bool = False
+    """All references have been searched in vain."""
+    is_sound: dict[_Identity, bool] = field(default_factory=dict)
+    synced: set[_Identity] = field(default_factory=set)
+    quarantined_files: set[_Identity] = field(default_factory=set)
+    quarantined_digests: set[bytes] = field(default_factory=set)
+
+
+class Healer:
+    """Mends references during one whole repair, which holds the maintenance lock.
+
+    A blob may have thousands of references, in any number of accounts. The healer remembers what
+    it has seen, so that each file is verified once, and damaged bytes go to quarantine once.
+    """
+
+    def __init__(self, store: LinkStore) -> None:
+        self._store = store
+        self._attachments: dict[str, _Attachment] = {}
+        self._listings: dict[str, list[str]] = {}
+
+    def heal(self, links: Iterable[str], quarantine: Quarantine) -> None:
+        """Make each missing or damaged reference a link to a sound twin, if there is one."""
+        changed = set()
+        for link in sorted(links):
+            attachment, path = self._attachment(link), f"{self._store.root}/{link}"
+            if self._is_sound(attachment, path) or not self._find_twin(attachment, link):
+                continue
+            self._replace(attachment, path, quarantine)
+            changed.add(dirname(path))
+        _sync_directories(changed)
+
+    def share(self, links: list[str], quarantine: Quarantine) -> None:
+        """Make a group from split_copies() one file again, if any of its copies is sound."""
+        attachment = self._attachment(links[0])
+        paths = [f"{self._store.root}/{link}" for link in links]
+        if not (twin := self._first_sound(attachment, paths)):
+            return
+        self._store.fanout.require_own(attachment.hash)
+        attachment.twin = twin
+        for path in paths:
+            status = fs.stat(path)
+            if status and not fs.same_file(status, fs.stat(attachment.twin)):
+                self._replace(attachment, path, quarantine)
+        _sync_directories({dirname(twin)})
+        shared = self._store.shared_name(links[0])
+        with suppress(OSError):  # the name in hashes/ is only a hint
+            fs.make_scratch_directory(dirname(shared))
+            fs.link_over(attachment.twin, shared)
+
+    def _attachment(self, link: str) -> _Attachment:
+        name = parse_link(link).hash
+        return self._attachments.setdefault(name, _Attachment(name))
+
+    def _is_sound(self, attachment: _Attachment, path: str) -> bool:
+        if not (status := fs.stat(path)):
+            return False
+        file = _identity(status)
+        if file not in attachment.is_sound:
+            attachment.is_sound[file] = blob.is_sound(path, attachment.hash, self._store.salt)
+        return attachment.is_sound[file]
+
+    def _first_sound(self, attachment: _Attachment, paths: Iterable[str]) -> str | None:
+        return next((path for path in paths if self._is_sound(attachment, path)), None)
+
+    def _find_twin(self, attachment: _Attachment, link: str) -> bool:
+        """Set `attachment.twin`, and return whether there is one."""
+        if attachment.twin and self._is_sound(attachment, attachment.twin):
+            return True
+        # Deliveries go on during a repair, and one may have put a sound copy in hashes/.
+        shared = self._store.shared_name(link)
+        attachment.twin = self._first_sound(attachment, [shared])
+        if not attachment.twin and not attachment.has_no_twin:
+            attachment.twin = self._first_sound(attachment, self._references_like(link))
+            attachment.has_no_twin = not attachment.twin
+        return attachment.twin is not None
+
+    def _references_like(self, link: str) -> Iterator[str]:
+        """The paths of all references with this one's hash. A directory is listed only once."""
+        directory, name = dirname(f"{self._store.root}/{link}"), parse_link(link).hash
+        if directory not in self._listings:
+            self._listings[directory] = fs.names_in(directory)
+        names = self._listings[directory]
+        at = bisect_left(names, name)
+        while at < len(names) and names[at].startswith(name):
+            yield f"{directory}/{names[at]}"
+            at += 1
+
+    def _replace(self, attachment: _Attachment, path: str, quarantine: Quarantine) -> None:
+        """Make the path a name of the twin. The caller syncs the directory."""
+        assert attachment.twin
+        self._store.fanout.require_own(attachment.hash)
+        if fs.exists(path) and not self._is_sound(attachment, path):
+            _quarantine_once(attachment, path, quarantine)
+        with fs.File(attachment.twin) as source:
+            twin = _identity(source.stat())
+            if twin not in attachment.synced:
+                source.sync()  # whoever copied the store may not have
+                attachment.synced.add(twin)
+            try:
+                fs.link_over(attachment.twin, path)
+            except OSError:
+                # The twin may have reached the link limit, so the rest link to this fresh copy.
+                fs.replace(path, frames.chunks_of(source, 0, twin.size))
+                attachment.twin = path
 
 
 def split_copies(store: LinkStore) -> Iterator[list[str]]:
@@ -34,47 +149,25 @@ def split_copies(store: LinkStore) -> Iterator[list[str]]:
             yield links
 
 
-_LINK_LIMIT = 30_000  # file systems allow 32,000 or more links to a file
+def _identity(status: fs.Stat) -> _Identity:
+    return _Identity(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
-def share(store: LinkStore, links: list[str], quarantine: Quarantine) -> None:
-    name, paths = parse_link(links[0]).hash, [f"{store.root}/{link}" for link in links]
-    if not (twin := _first_sound(store, paths, name)):
-        return
-    for path in paths:
-        if fs.exists(path) and not fs.same_file(fs.stat(path), fs.stat(twin)):
-            _replace(twin, path, None if _is_sound(store, path, name) else quarantine)
-            twin = path  # a fresh copy, if the last one had reached the link limit
-    with suppress(OSError):
-        fs.make_scratch_directory(dirname(shared := store.shared_name(links[0])))
-        fs.link_over(twin, shared)
+def _quarantine_once(attachment: _Attachment, path: str, quarantine: Quarantine) -> None:
+    """Keep a damaged file, unless the same bytes are kept already, as they may be after `cp -r`."""
+    with fs.File(path) as damaged:
+        file = _identity(damaged.stat())
+        if file in attachment.quarantined_files:
+            return
+        digest = hashlib.sha256()
+        for chunk in frames.chunks_of(damaged, 0, file.size):
+            digest.update(chunk)
+        if digest.digest() not in attachment.quarantined_digests:
+            quarantine(basename(path), frames.chunks_of(damaged, 0, file.size))
+    attachment.quarantined_files.add(file)
+    attachment.quarantined_digests.add(digest.digest())
 
 
-def _first_sound(store: LinkStore, paths: list[str], name: str) -> str | None:
-    distinct = {(s.st_dev, s.st_ino): path for path in paths if (s := fs.stat(path))}
-    return next((path for path in distinct.values() if _is_sound(store, path, name)), None)
-
-
-def _is_sound(store: LinkStore, path: str, name: str) -> bool:
-    salted = hashlib.sha256(store.salt)
-    try:
-        with fs.File(path) as file:
-            content = blob.decode(file, bytes.fromhex(name), path)
-            for chunk in frames.chunks_of(content, 0, content.size):
-                salted.update(chunk)
-    except (DamagedError, OSError):
-        return False
-    return salted.hexdigest() == name
-
-
-def _replace(twin: str, path: str, quarantine: Quarantine | None) -> None:
-    if quarantine and fs.exists(path):
-        with fs.File(path) as damaged:
-            quarantine(basename(path), frames.chunks_of(damaged, 0, damaged.stat().st_size))
-    with fs.File(twin) as source:
-        source.sync()  # whoever copied the store may not have
-        try:
-            fs.link_over(twin, path)
-        except OSError:
-            fs.replace(path, frames.chunks_of(source, 0, source.stat().st_size))
-    fs.sync_directory(dirname(path))
+def _sync_directories(directories: set[str]) -> None:
+    for directory in sorted(directories):
+        fs.sync_directory(directory)

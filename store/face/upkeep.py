@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from store import fs
 from store.attachments.backends import require_extra
+from store.attachments.heal import Healer
 from store.dbox import purge
 from store.dbox.compact import compact as compact_account
 from store.dbox.garbage import Purged, Tally
@@ -112,12 +113,13 @@ def check(
     with roots.maintenance(shared=not repair):
         accounts = [only] if only else [journal.home.account for journal in journals.all()]
         advance = _counter(progress, map(journals.get, accounts))
+        healer = Healer(roots.attachments.local)
         for account in accounts:
             try:
-                findings += check_account(roots, account, advance, repair)
+                findings += check_account(roots, account, advance, repair, healer)
             except OSError as error:
                 findings.append(Finding("file", str(error), account))
-        findings += () if only else check_shared(roots, repair)
+        findings += () if only else check_shared(roots, repair, healer)
         if roots.attachments.is_member and not only:
             findings += sharing(journals).check(repair)
         return findings

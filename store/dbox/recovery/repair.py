@@ -21,7 +21,9 @@ from store.errors import DamagedError
 Advance = Callable[[int], None]
 
 
-def check_account(roots: Roots, account: str, advance: Advance, repair: bool) -> list[Finding]:
+def check_account(
+    roots: Roots, account: str, advance: Advance, repair: bool, healer: heal.Healer
+) -> list[Finding]:
     def look(advance: Advance = lambda _: None) -> tuple[Checker, list[Finding]]:
         checker = Checker(Journal(Home(roots, account)), advance)
         return checker, checker.run()
@@ -35,8 +37,7 @@ def check_account(roots: Roots, account: str, advance: Advance, repair: bool) ->
         lost = [Finding("message", problem, account) for problem in rebuild(journal).problems]
         checker, findings = look()
         seen += findings
-    for link in sorted(filterfalse(is_shared, checker.bad_links)):
-        heal.heal(roots.attachments.local, link, journal.home.quarantine)
+    healer.heal(filterfalse(is_shared, checker.bad_links), journal.home.quarantine)
     if checker.bad_files:
         with suppress(DamagedError):  # the check below reports it
             relocation = Relocation(journal, Tally(roots.attachments), lambda _: False)
@@ -49,7 +50,7 @@ def check_account(roots: Roots, account: str, advance: Advance, repair: bool) ->
     return [*(replace(each, repaired=True) for each in mended), *left]
 
 
-def check_shared(roots: Roots, repair: bool) -> Iterator[Finding]:
+def check_shared(roots: Roots, repair: bool, healer: heal.Healer) -> Iterator[Finding]:
     """What belongs to no one account."""
     for path in roots.paths.values():
         if not markers.is_whole(path):
@@ -64,7 +65,7 @@ def check_shared(roots: Roots, repair: bool) -> Iterator[Finding]:
         count += 1
         if repair:
             with roots.lease():
-                heal.share(roots.attachments.local, links, partial(quarantine, roots.data, ""))
+                healer.share(links, partial(quarantine, roots.data, ""))
     if count:
         problem = f"{count} of the attachments are stored more than once, which only costs space"
         yield Finding("notice", problem, repaired=repair)
