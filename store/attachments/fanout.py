@@ -1,65 +1,45 @@
-"""The fan-out directories of an attachment root, any of which may lead to another mount.
+"""The directories of an attachment root, any of which may be a mount or a symbolic link.
 
-Such a directory gets a marker when the store is first used or verified with it, and a note in
+Such a *volume* gets a marker when the store is first used or verified with it, and a note in
 `mounts/`. From then on, a note without its marker is a volume that is not mounted.
+
+The marker names the volume's owner: the real path of the store's data root. A copy of the store
+has the same symbolic links but not the newer mail, so its sweep would release that mail's
+attachments. Any store may therefore read a volume, but only the owner may change it.
+
+Directories are given relative to the root. Other names in the root or on a volume are ignored.
 """
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from posixpath import basename, dirname
 
 from store import fs, markers
+from store.attachments import blob
+from store.errors import DamagedError, UnavailableError
 
+HASHES = "hashes"
+_ROLE = "fan-out"
 _LEVEL = re.compile("[0-9a-f]{2}")
+_REFERENCE = re.compile("([0-9a-f]{64})-[0-9a-f]{32}")
+_ADOPT = "if that store is no longer used, run 'lmtp-deliver attachments adopt'"
 
 
 class Fanout:
-    def __init__(self, root: str, levels: int, min_free: int) -> None:
+    def __init__(self, root: str, owner: str, salt: bytes, levels: int, min_free: int) -> None:
         self._min_free = min_free
         self._root = root
+        self._owner = owner
+        self._salt = salt
         self._levels = levels
         self._durable: set[str] = set()
+        # For each volume that was found to be ours: where it led, and which marker it had.
+        self._verified: dict[str, tuple[str, int, int]] = {}
 
     def directory(self, name: str) -> str:
         """Relative to the root, with a slash at the end unless it is the root."""
         return "".join(f"{name[at : at + 2]}/" for at in range(0, 2 * self._levels, 2))
-
-    def prepare(self, name: str) -> None:
-        """Make the directory for a hash ready, and its name durable."""
-        if self._levels and self._watch(name[:2]):
-            fs.require_space(f"{self._root}/{name[:2]}", self._min_free)
-        hashes = f"{self.directory(name)}hashes"
-        if hashes not in self._durable or not fs.exists(f"{self._root}/{hashes}"):
-            fs.make_directories(self._root, hashes)
-            self._durable.add(hashes)
-
-    def _watch(self, top: str) -> bool:
-        """Whether it is on another mount, in which case it is marked."""
-        if self.verify(top):
-            return True
-        path, root = f"{self._root}/{top}", fs.stat(self._root)
-        status = fs.stat(path, follow=False)
-        if not (status and root and (fs.is_symlink(status) or root.st_dev != status.st_dev)):
-            return False
-        if not fs.exists(path):
-            raise markers.missing(path, "fan-out")
-        markers.write(path, {"role": "fan-out"})
-        fs.make_directories(self._root, f"mounts/{top}")
-        return True
-
-    def mark_all(self) -> None:
-        for top in filter(_LEVEL.fullmatch, fs.names_in(self._root)):
-            self._watch(top)
-
-    def verify(self, top: str) -> bool:
-        """Whether this is known as another mount. Raises if it is, and is not there."""
-        known = fs.exists(f"{self._root}/mounts/{top}")
-        if known and not fs.exists(f"{self._root}/{top}/{markers.NAME}"):
-            raise markers.missing(f"{self._root}/{top}", "fan-out")
-        return known
-
-    def verify_all(self) -> None:
-        for top in fs.names_in(f"{self._root}/mounts"):
-            self.verify(top)
 
     def directories(self, prefix: str = "") -> Iterator[str]:
         """Those that exist, in the form that directory() gives."""
@@ -68,3 +48,224 @@ class Fanout:
             return
         for name in filter(_LEVEL.fullmatch, fs.names_in(f"{self._root}/{prefix}")):
             yield from self.directories(f"{prefix}{name}/")
+
+    def prepare(self, name: str) -> None:
+        """Make the directory for a hash ready, and its name durable."""
+        for step in self._way_to(name):
+            if self._claim(step):
+                fs.require_space(f"{self._root}/{step}", self._min_free)
+        hashes = f"{self.directory(name)}{HASHES}"
+        if hashes not in self._durable or not fs.exists(f"{self._root}/{hashes}"):
+            fs.make_directories(self._root, hashes)
+            self._durable.add(hashes)
+
+    def require_own(self, name: str) -> None:
+        """Raise unless this store may change the directory for a hash."""
+        for step in self._way_to(name):
+            self._claim(step)
+
+    def verify(self, name: str) -> None:
+        """Raise if the references to a hash are on a volume that is not mounted."""
+        for step in self._way_to(name):
+            if basename(step) != HASHES:
+                self._verify_mounted(step)
+
+    def verify_all(self) -> None:
+        for volume in self._noted():
+            self._verify_mounted(volume)
+
+    def mark_all(self, *, every_level: bool = False) -> None:
+        """Mark new volumes, and raise if any belongs to another store.
+
+        The lower levels may have millions of directories, so they are searched only on request.
+        """
+        if every_level:
+            found = list(self._all_below(""))
+        else:
+            found = list(filter(_LEVEL.fullmatch, fs.names_in(self._root)))
+        for directory in sorted({*found, *self._noted()}):
+            self._claim(directory)
+
+    def adopt(self) -> None:
+        """Make this store the owner of every volume. If one cannot be taken over, none is."""
+        self.verify_all()
+        noted = set(self._noted())
+        volumes = [x for x in self._all_below("") if x in noted or self._leads_elsewhere(x)]
+        for volume in volumes:
+            self._require_separate(f"{self._root}/{volume}")
+        for volume in volumes:
+            self._write_marker(f"{self._root}/{volume}")
+            self._write_note(volume)
+
+    def own_volumes(self) -> list[str]:
+        """The real paths of the marked volumes that are mounted and ours. Changes nothing."""
+        found = set()
+        for volume in self._noted():
+            path = f"{self._root}/{volume}"
+            if basename(volume) != HASHES and fs.exists(f"{path}/{markers.NAME}"):
+                with suppress(UnavailableError):
+                    self._check_owner(volume)
+                    found.add(fs.real_path(path))
+        return sorted(found)
+
+    def _way_to(self, name: str) -> list[str]:
+        """For a hash abcd... and two levels: ab, ab/cd and ab/cd/hashes."""
+        parts = f"{self.directory(name)}{HASHES}".split("/")
+        return ["/".join(parts[: depth + 1]) for depth in range(len(parts))]
+
+    def _all_below(self, prefix: str) -> Iterator[str]:
+        """The directories of every level, parents first."""
+        if prefix.count("/") == self._levels:
+            yield f"{prefix}{HASHES}"
+            return
+        for name in filter(_LEVEL.fullmatch, fs.names_in(f"{self._root}/{prefix}")):
+            yield f"{prefix}{name}"
+            yield from self._all_below(f"{prefix}{name}/")
+
+    def _noted(self) -> list[str]:
+        return [note.replace(".", "/") for note in fs.names_in(f"{self._root}/mounts")]
+
+    def _write_note(self, volume: str) -> None:
+        fs.make_directories(self._root, _note(volume))
+
+    def _write_marker(self, path: str) -> None:
+        markers.write(path, {"role": _ROLE, "owner": self._owner})
+
+    def _verify_mounted(self, directory: str) -> bool:
+        """Whether this is noted as a volume. Raises if it is, and is not there."""
+        is_noted = fs.exists(f"{self._root}/{_note(directory)}")
+        if is_noted and not fs.exists(f"{self._root}/{directory}/{markers.NAME}"):
+            raise markers.missing(f"{self._root}/{directory}", _ROLE)
+        return is_noted
+
+    def _leads_elsewhere(self, directory: str) -> bool:
+        """Whether this is a symbolic link or a mount. Raises for a link that leads nowhere."""
+        path = f"{self._root}/{directory}"
+        if not (status := fs.stat(path, follow=False)):
+            return False
+        if fs.is_symlink(status):
+            if not fs.exists(path):
+                raise markers.missing(path, _ROLE)
+            return True
+        parent = fs.stat(dirname(path))
+        return parent is not None and parent.st_dev != status.st_dev
+
+    def _claim(self, directory: str) -> bool:
+        """Whether this is a volume. If so, mark it as ours, or raise if it is another store's."""
+        is_noted = self._verify_mounted(directory)
+        if not is_noted and not self._leads_elsewhere(directory):
+            return False
+        path = f"{self._root}/{directory}"
+        status = fs.stat(f"{path}/{markers.NAME}")
+        seen = (fs.real_path(path), status.st_ino, status.st_mtime_ns) if status else None
+        if is_noted and seen and self._verified.get(directory) == seen:
+            return True
+        names_an_owner = self._check_owner(directory)
+        is_ours_to_mark = not names_an_owner or not self._is_inside(path)
+        if not seen or (not is_noted and is_ours_to_mark):
+            # Without a note, whoever wrote the marker may have died before it was durable.
+            self._write_marker(path)
+        elif names_an_owner:
+            self._verified[directory] = seen
+        else:
+            # A marker of version 1. If the volume is full, purge must still be able to run.
+            with suppress(OSError):
+                self._write_marker(path)
+        if not is_noted:
+            self._write_note(directory)
+        return True
+
+    def _check_owner(self, volume: str) -> bool:
+        """Raise unless the volume is ours, or ours to mark. Return whether it names an owner."""
+        path = f"{self._root}/{volume}"
+        self._require_separate(path)
+        try:
+            owner = (markers.read(path) or {}).get("owner")
+        except DamagedError as error:
+            raise UnavailableError(
+                f"{error}, so the fan-out directory {path} may be another store's; {_ADOPT}"
+            ) from None
+        if self._is_inside(path):  # it was copied or moved along with the store
+            return owner is not None
+        if owner is None:
+            self._require_unclaimed(volume)
+        elif owner != self._owner:
+            raise UnavailableError(
+                f"the fan-out directory {path} belongs to the store in {owner}; {_ADOPT}"
+            )
+        return owner is not None
+
+    def _require_unclaimed(self, volume: str) -> None:
+        """Raise if there is a sign that a volume which names no owner is another store's."""
+        path = f"{self._root}/{volume}"
+        # The root's marker says where the store was made or last adopted. If that is not here,
+        # this may be a copy, whose original has not come to mark the volume yet.
+        original = (markers.read(self._root) or {}).get("owner")
+        if original != self._owner:
+            raise UnavailableError(
+                f"the fan-out directory {path} may belong to the store in {original}, from which "
+                f"this one was copied or moved; {_ADOPT}"
+            )
+        if basename(volume) != HASHES and self._holds_only_foreign_blobs(volume):
+            raise UnavailableError(
+                f"the fan-out directory {path} holds another store's attachments; {_ADOPT}"
+            )
+
+    def _holds_only_foreign_blobs(self, volume: str) -> bool:
+        """A blob's name is a salted hash, so one that fits our salt was written by this store."""
+        has_blobs = False
+        for directory in self.directories(f"{volume}/"):
+            for name in fs.names_in(f"{self._root}/{directory}"):
+                if reference := _REFERENCE.fullmatch(name):
+                    if blob.is_sound(f"{self._root}/{directory}{name}", reference[1], self._salt):
+                        return False
+                    has_blobs = True
+        return has_blobs
+
+    def _require_separate(self, path: str) -> None:
+        """Raise if a path leads to a root, or into another store, whose sweep would not spare it.
+
+        Adopting cannot help: the other store would not look for a marker in its plain directory.
+        """
+        target, own_root = fs.real_path(path), fs.real_path(self._root)
+        remedy = "give this store a directory of its own, with a copy of those files"
+        with suppress(DamagedError):
+            if (marker := markers.read(target)) and marker["role"] != _ROLE:
+                raise UnavailableError(
+                    f"the fan-out directory {path} leads to the {marker['role']} root {target}; "
+                    f"{remedy}"
+                )
+        above = dirname(target)
+        while not (_is_within(own_root, above) or _is_within(self._owner, above)):
+            marker = markers.read(above) or {}
+            is_data_root = marker.get("role") == "data"
+            names_another = marker.get("owner", self._owner) != self._owner
+            is_adoptable = marker.get("role") == _ROLE and self._is_noted_path(above)
+            if is_data_root or (names_another and not is_adoptable and not self._is_inside(above)):
+                raise UnavailableError(
+                    f"the fan-out directory {path} leads into {above}, which is another store's; "
+                    f"{remedy}"
+                )
+            above = dirname(above)
+
+    def _is_noted_path(self, real_path: str) -> bool:
+        return any(fs.real_path(f"{self._root}/{x}") == real_path for x in self._noted())
+
+    def _is_inside(self, path: str) -> bool:
+        """Whether a path ends up below the attachment or data root, and on the same mount."""
+        target, status = fs.real_path(path), fs.stat(path)
+        for root in (fs.real_path(self._root), self._owner):
+            root_status = fs.stat(root)
+            same_mount = status and root_status and status.st_dev == root_status.st_dev
+            if same_mount and _is_within(target, root):
+                return True
+        return False
+
+
+def _note(volume: str) -> str:
+    """The note for ab/cd is mounts/ab.cd, since mounts/ab/cd would make a note for ab too."""
+    return f"mounts/{volume.replace('/', '.')}"
+
+
+def _is_within(path: str, directory: str) -> bool:
+    return f"{path}/".startswith(f"{directory.rstrip('/')}/")

@@ -11,16 +11,17 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from posixpath import dirname
+from posixpath import basename, dirname
 from typing import NamedTuple
 
 from store import frames, fs
 from store.attachments import blob
 from store.attachments.blob import Added, Content
 from store.attachments.fanout import Fanout
-from store.errors import DamagedError
+from store.errors import DamagedError, UnavailableError
 
 _LINK = re.compile(r"((?:[0-9a-f]{2}/)*)([0-9a-f]{64})-([0-9a-f]{8})[0-9a-f]{24}")
+_HASH = re.compile("[0-9a-f]{64}")
 _CANNOT_LINK = (errno.ENOENT, errno.EMLINK, errno.EXDEV, errno.EPERM, errno.EOPNOTSUPP)
 
 
@@ -38,11 +39,12 @@ def parse_link(link: str) -> Link:
 
 class LinkStore:
     def __init__(
-        self, root: str, salt: bytes, levels: int, compression: int, min_free: int
+        self, root: str, owner: str, salt: bytes, levels: int, compression: int, min_free: int
     ) -> None:
+        """`owner` is the real path of the store's data root."""
         self.root = root
         self.salt = salt
-        self.fanout = Fanout(root, levels, min_free)
+        self.fanout = Fanout(root, owner, salt, levels, min_free)
         self._compression = compression
 
     def add(self, contents: Sequence[Content], holders: int) -> Added:
@@ -103,7 +105,7 @@ class LinkStore:
         try:
             file = fs.File(f"{self.root}/{link}")
         except FileNotFoundError:
-            self.fanout.verify(link[:2])
+            self.fanout.verify(content_hash.hex())
             raise DamagedError(f"attachment {link} is missing") from None
         return blob.decode(file, content_hash, f"attachment {link}")
 
@@ -114,17 +116,19 @@ class LinkStore:
     def release(self, links: Iterable[str]) -> None:
         """Releasing twice is harmless. Not synced: the sweep finds a link that comes back."""
         for link in links:
+            self.fanout.require_own(parse_link(link).hash)
             shared = self.shared_name(link)
             fs.unlink(f"{self.root}/{link}")
             self.drop_if_unused(shared)
 
     def drop_if_unused(self, shared: str) -> None:
         if (status := fs.stat(shared)) and status.st_nlink == 1:
+            self.fanout.require_own(basename(shared))
             fs.unlink(shared)
 
     def abandon(self, links: Iterable[str]) -> None:
         for link in links:
-            with suppress(OSError):
+            with suppress(OSError, UnavailableError, DamagedError):
                 self.release([link])
 
     def links(self) -> Iterator[str]:
@@ -137,11 +141,14 @@ class LinkStore:
                     yield directory + name
 
     def loose_files(self) -> Iterator[str]:
-        """The paths of temporary files, and of all that is in hashes/."""
+        """The paths of temporary files, and of the names in hashes/."""
         for directory in self.fanout.directories():
             path = f"{self.root}/{directory}"
             yield from (path + x for x in fs.names_in(path) if x.startswith(fs.TEMP_PREFIX))
-            yield from (f"{path}hashes/{name}" for name in fs.names_in(f"{path}hashes"))
+            for name in fs.names_in(f"{path}hashes"):
+                # A hashes/ that is a symbolic link also holds a marker, which must stay.
+                if _HASH.fullmatch(name) or name.startswith(fs.TEMP_PREFIX):
+                    yield f"{path}hashes/{name}"
 
     def shared_name(self, link: str) -> str:
         directory, name, _ = parse_link(link)

@@ -85,6 +85,7 @@ class Roots:
         for role, path in self.paths.items():
             if role != DATA:
                 markers.write(path, self._marker(role) | {"owner": fs.real_path(self.data)})
+        self.attachments.local.fanout.adopt()
 
     @cached_property
     def attachments(self) -> Attachments:
@@ -92,6 +93,7 @@ class Roots:
         levels = _fixed("fanout", marker, self.options)
         local = LinkStore(
             self.paths[ATTACHMENTS],
+            fs.real_path(self.data),
             marker["salt"],
             levels,
             self.options.compression,

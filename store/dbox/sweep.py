@@ -24,6 +24,8 @@ def sweep(
 ) -> None:
     """Raises, and removes nothing, if any account or live record cannot be read."""
     attachments, settled = roots.attachments.local, time.time() - roots.options.grace
+    if not dry_run:
+        attachments.fanout.mark_all(every_level=True)  # raises if any is another store's
     candidates = {link for link in attachments.links() if parse_link(link).created <= settled}
     loose = [path for path in attachments.loose_files() if _is_old_temporary(path, settled)]
     loose += (path for path, _ in fs.walk(f"{roots.data}/spool"))
