@@ -37,5 +37,12 @@ class NewerFormatError(UnavailableError):
     """A later release wrote this. Upgrade; nothing has been touched."""
 
 
+class ArchivedError(UnavailableError):
+    """S3 works, but withholds one attachment: it is archived, or its key or policy forbids it.
+
+    It is not lost, and waiting will not help. Name the message, and go on with the others.
+    """
+
+
 class DamagedError(StoreError):
     """Stored bytes are missing or fail their checksum."""

@@ -51,10 +51,14 @@ def check(context: Context, user: str | None, repair: bool, as_json: bool) -> in
             say_json(asdict(each))
         else:
             state = "damaged" if each.is_damage else "notice"
+            if each.kind == "archived":
+                state = "archived"
             say(f"{'repaired' if each.repaired else state}: {each}")
     if damage := sum(each.is_damage for each in findings):
         advice = "restore from a backup, and expunge what stays damaged"
         advice = advice if repair else "run 'lmtp-deliver check --repair'"
+        if any(each.kind == "archived" for each in findings):
+            advice = "archived mail is not lost: restore its objects in S3, then check again"
         return _status([f"{counted(damage, 'problem')} {'left' if repair else 'found'}; {advice}"])
     if not as_json:
         say("all is sound")

@@ -13,7 +13,7 @@ from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MapRow
 from store.dbox.record import Found, Record
 from store.dbox.roots import Roots
-from store.errors import DamagedError, NotFoundError
+from store.errors import ArchivedError, DamagedError, NotFoundError
 from store.mime import structure
 from store.mime.structure import Structure
 
@@ -150,6 +150,6 @@ def is_sound(journal: Journal, folder: Folder, uid: int) -> bool:
         with Reader(journal, folder, uid) as stream:
             while stream.read(PIECE):
                 pass
-    except (DamagedError, NotFoundError):
+    except (ArchivedError, DamagedError, NotFoundError):
         return False
     return True

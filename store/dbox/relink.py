@@ -11,7 +11,7 @@ from store.dbox.garbage import Tally
 from store.dbox.journal import Journal
 from store.dbox.record import Found, Record, Reference
 from store.dbox.relocate import Relocation
-from store.errors import DamagedError
+from store.errors import ArchivedError, DamagedError
 
 
 def relink(journal: Journal, tally: Tally) -> int:
@@ -25,6 +25,8 @@ def relink(journal: Journal, tally: Tally) -> int:
                 return reference._replace(link=link)
         except DamagedError as error:
             tally.result.problems.append(f"{account}: {error}; run 'lmtp-deliver check --repair'")
+        except ArchivedError as error:
+            tally.result.problems.append(f"{account}: {error}")
         return reference
 
     def rewritten(record: Record) -> Record:

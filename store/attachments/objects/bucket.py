@@ -27,6 +27,18 @@ _VARIABLES = {
     "endpoint": (None, ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"], None, None),
 }
 _PASSING = (400, 408, 409, 429)  # and every 5xx. S3 gives 400 for a slow or garbled body.
+ARCHIVED = "InvalidObjectState"
+# Answers to a GET that may be about that object alone. Throttling by KMS is not among them.
+_REFUSALS = (
+    ARCHIVED,
+    "AccessDenied",  # its owner, its tags, or the policy of its KMS key
+    "InvalidRequest",  # it was encrypted with a customer's key (SSE-C)
+    "KMS.AccessDeniedException",
+    "KMS.DisabledException",
+    "KMS.InvalidKeyUsageException",
+    "KMS.KMSInvalidStateException",
+    "KMS.NotFoundException",
+)
 _STEP, _IN_MEMORY = 32 << 10, 2 << 20
 _REASONS: dict[Any, str] = {
     (exceptions.NoCredentialsError, exceptions.PartialCredentialsError): (
@@ -40,6 +52,14 @@ _REASONS: dict[Any, str] = {
     ),
     exceptions.IncompleteReadError: "its answer was cut short",
 }
+
+
+class RefusedError(UnavailableError):
+    """A GET was refused, for this object or for the whole bucket. A retry will not help."""
+
+    def __init__(self, message: str, code: str) -> None:
+        super().__init__(message)
+        self.code = code
 
 
 class _Deadline:
@@ -109,7 +129,7 @@ class Bucket:
                 client = self._client = self._client or self._connect()
             return action(client)
         except ClientError as error:  # its text may quote the access key
-            status, code = _status(error), error.response.get("Error", {}).get("Code")
+            status, code = _status(error), _code(error)
             kind = TransientError if status >= 500 or status in _PASSING else UnavailableError
             raise kind(f"{self.url} answers {status} {code}") from None
         except (BotoCoreError, HTTPError, ResponseParserError, TimeoutError, ValueError) as error:
@@ -133,8 +153,14 @@ class Bucket:
         except ClientError as error:
             if _status(error) == 416:
                 return b"", offset
-            if error.response.get("Error", {}).get("Code") == "NoSuchKey":
+            code = _code(error)
+            if code == "NoSuchKey":
                 return None
+            if code in _REFUSALS and _status(error) < 500:
+                message = f"{self.url} answers {_status(error)} {code} for {key}"
+                if code == ARCHIVED:
+                    message += ", which is archived; restore that object in S3"
+                raise RefusedError(message, code) from None
             raise
         for piece in found["Body"].iter_chunks(_STEP):
             deadline.check()
@@ -175,6 +201,10 @@ def _reason(error: Exception) -> str:
     """Never its own text, which may quote the endpoint or a header, with the keys in them."""
     known = (text for kinds, text in _REASONS.items() if isinstance(error, kinds))
     return next(known, f"{type(error).__name__}; check the AWS_* variables")
+
+
+def _code(error: Any) -> str:
+    return str(error.response.get("Error", {}).get("Code"))
 
 
 def _status(error: Any) -> int:

@@ -12,21 +12,37 @@ from functools import partial
 from store import frames
 from store.attachments import blob
 from store.attachments.blob import Added, Content
+from store.attachments.objects.bucket import ARCHIVED, RefusedError
 from store.attachments.objects.ledger import Ledger, State, new_number
 from store.attachments.objects.names import Blob, Counts, Link, parse_link, tally
 from store.attachments.objects.node import Node
-from store.errors import DamagedError, StoreError
+from store.errors import ArchivedError, DamagedError, StoreError, UnavailableError
 from store.spool import Spool
 
 AT_ONCE = 1000  # rows in one transaction
 _HEADER_ROOM = 4096
 
 
+def _get(node: Node, stored: Blob, offset: int, size: int) -> tuple[bytes, int] | None:
+    """Read a range of a blob. A refusal that concerns this object alone is an ArchivedError."""
+    try:
+        return node.bucket.get(stored.key, offset, size)
+    except RefusedError as error:
+        if error.code == ARCHIVED:
+            raise ArchivedError(str(error)) from None
+        # Wrong keys or a bucket policy give the same answers. Then the marker is refused too,
+        # and this raises a plain UnavailableError.
+        node.marker()
+        raise ArchivedError(
+            f"{error}; restore access to that object in S3, or to the key that encrypts it"
+        ) from None
+
+
 class _Object:
     """Reads by offset, with about one request for each frame."""
 
     def __init__(self, node: Node, stored: Blob, size: int) -> None:
-        self._get = partial(node.bucket.get, stored.key)
+        self._get = partial(_get, node, stored)
         self._where, self._verify = stored.key, node.marker
         self._ahead = _HEADER_ROOM + size * (size <= frames.FRAME_SIZE)
         self._start, self._data, self._end = 0, b"", 1 << 62
@@ -81,16 +97,30 @@ class ObjectStore:
         return Added(links, written)
 
     def _store(self, contents: dict[Blob, Content], proposed: dict[bytes, Blob]) -> int:
-        """One that is missing or damaged is put in its place, which heals older mail too."""
+        """Upload each that is new, missing, damaged or archived, which heals older mail too."""
         sizes = {}
         for stored, content in contents.items():
             there = _Object(self.node, stored, content.size)
-            if stored == proposed[content.hash] or not blob.holds(there, content):
+            try:
+                is_there = stored != proposed[content.hash] and blob.holds(there, content)
+            except ArchivedError:
+                sizes[stored] = self._replace_archived(stored, content)
+                continue
+            if not is_there:
                 sizes[stored] = self._upload(stored, content)
         if sizes:
             with suppress(StoreError):  # only for statistics
                 self.node.database.session(lambda each: self.node.ledger(each).note_stored(sizes))
         return sum(sizes.values())
+
+    def _replace_archived(self, stored: Blob, content: Content) -> int:
+        """Upload it afresh, and make sure that S3 does not withhold the new object too."""
+        size = self._upload(stored, content)
+        try:
+            _get(self.node, stored, 0, 1)
+        except ArchivedError as error:
+            raise UnavailableError(f"even after a new upload, {error}") from None
+        return size
 
     def _upload(self, stored: Blob, content: Content) -> int:
         with closing(Spool(self._spool)) as spool:
@@ -137,5 +167,12 @@ class ObjectStore:
             for at in range(0, len(blobs) if self.node.membership else 0, AT_ONCE):
                 sizes |= self.node.look(partial(Ledger.stored, blobs=blobs[at : at + AT_ONCE]))
         for each in set(blobs) - sizes.keys():
-            sizes[each] = found[1] if (found := self.node.bucket.get(each.key, 0, 1)) else 0
+            sizes[each] = self._size_in_bucket(each)
         return sizes
+
+    def _size_in_bucket(self, stored: Blob) -> int:
+        try:
+            found = _get(self.node, stored, 0, 1)
+        except ArchivedError:  # a listing still gives its size
+            return next(self.node.bucket.pages(stored.key)).get(stored.key, 0)
+        return found[1] if found else 0

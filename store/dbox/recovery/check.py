@@ -12,13 +12,16 @@ from store.dbox.journal import Journal
 from store.dbox.mapindex import TOMBSTONES, Folder, MailFile, MapRow
 from store.dbox.picture import Listing, Picture
 from store.dbox.recovery.remains import Remains
-from store.errors import DamagedError
+from store.errors import ArchivedError, DamagedError
 from store.index import index
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`kind` is index, file, message, marker or ledger, or notice for what only costs space."""
+    """`kind` is index, file, message, marker or ledger, or notice for what only costs space.
+
+    It is archived for a message that is not lost, but whose attachment S3 withholds.
+    """
 
     kind: str
     problem: str
@@ -87,19 +90,21 @@ class Checker:
             for entry in listing.entries:
                 holders.setdefault(entry.row.map_uid, []).append((listing, entry))
         rows = sorted((taken.rows[n] for n in holders if n in taken.rows), key=lambda r: r.place)
-        results: dict[int, str | tuple[bytes, int]] = {}
+        results: dict[int, str | ArchivedError | tuple[bytes, int]] = {}
         for stored in rows:
             results[stored.map_uid] = self._verify(stored)
             self._advance(len(holders[stored.map_uid]))
         for map_uid, held in holders.items():
             result = results.get(map_uid, "the map has no such message")
             for listing, (row, _) in held:
-                if result != (row.guid, row.size):
+                where = (self._account, listing.folder.name, row.uid, row.guid.hex())
+                if isinstance(result, ArchivedError):
+                    yield Finding("archived", str(result), *where)
+                elif result != (row.guid, row.size):
                     problem = result if isinstance(result, str) else "its record is another's"
-                    where = (self._account, listing.folder.name, row.uid, row.guid.hex())
                     yield Finding("message", problem, *where)
 
-    def _verify(self, row: MapRow) -> str | tuple[bytes, int]:
+    def _verify(self, row: MapRow) -> str | ArchivedError | tuple[bytes, int]:
         """What is wrong, or else the GUID and size of the message."""
         links = []
         try:
@@ -109,6 +114,8 @@ class Checker:
             links = found.record.links
             for _piece in reader.assemble(self._journal.roots, found, str(row.name)).content():
                 pass
+        except ArchivedError as error:  # nothing is damaged, so there is nothing to heal
+            return ArchivedError(str(error))  # without the traceback, which holds files open
         except (DamagedError, OSError) as error:  # one bad sector must not hide the next
             self.bad_links.update(links)
             return str(error)

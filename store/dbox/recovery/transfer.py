@@ -12,7 +12,7 @@ from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MapOp
 from store.dbox.picture import Entry, Listing, Picture
 from store.dbox.save import next_uid
-from store.errors import DamagedError
+from store.errors import ArchivedError, DamagedError
 
 _AT_ONCE = 500
 
@@ -77,7 +77,7 @@ class Transfer:
                 if isinstance(found, DamagedError):
                     raise found
                 cloner.prepare(row.guid, found, self.source.roots, str(stored.name))
-            except (DamagedError, OSError) as error:
+            except (ArchivedError, DamagedError, OSError) as error:
                 if isinstance(error, OSError) and not self._is_bad_sector(error):
                     raise
                 name = f"{self.source.home.account} {folder.name} uid {row.uid}"
