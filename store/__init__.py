@@ -1,7 +1,7 @@
 """A mail store with single-instance attachments. Only the names in __all__ are public."""
 
 from store.dbox.garbage import Purged
-from store.dbox.recovery.check import Finding
+from store.dbox.recovery.finding import Finding
 from store.dbox.usage import Stats
 from store.errors import (
     ConflictError,
@@ -18,6 +18,7 @@ from store.face.account import Account
 from store.face.intake import Intake
 from store.face.mailbox import Mailbox
 from store.face.message import Message
+from store.face.recoverable import RecoverableMessage
 from store.face.store import Store
 from store.face.targets import Saved, Target
 from store.mime.part import Part
@@ -41,6 +42,7 @@ __all__ = [
     "OverQuotaError",
     "Part",
     "Purged",
+    "RecoverableMessage",
     "Saved",
     "Stats",
     "Store",

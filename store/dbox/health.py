@@ -22,6 +22,15 @@ def require_healthy(journal: Journal) -> None:
         )
 
 
+def require_usable(journal: Journal) -> None:
+    """Raise UnavailableError unless the account is there, is our own, and has its main indexes."""
+    journal.require_writable()
+    home = journal.home
+    if not fs.exists(f"{home.map_index}.log") or not fs.exists(f"{home.indexes}/mailboxes"):
+        journal.require_present()
+        raise UnavailableError(str(journal.damaged(f"{home.map_index}.log is missing")))
+
+
 def _missing_files(journal: Journal) -> set[str]:
     home = journal.home
     with journal.reading() as index:

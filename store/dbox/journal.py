@@ -88,7 +88,7 @@ class Journal:
     def require_writable(self) -> None:
         """Raise unless the account is all there, and is this store's to change."""
         with self._state:
-            self.identity.refresh()
+            self._refresh_identity()
             self.identity.require_writable()
 
     def damaged(self, problem: object) -> DamagedError:
@@ -179,7 +179,7 @@ class Journal:
             with self._open_lock_file() as file:
                 file.lock(timeout)
                 with self._state:
-                    self.identity.refresh()
+                    self._refresh_identity()
                     yield
         finally:
             self._gate.release()
@@ -189,8 +189,17 @@ class Journal:
         try:
             return fs.File(path)
         except FileNotFoundError:
+            with self._state:
+                self.forget()  # the account may have been renamed or given up
             self.require_present()  # or the file might be created below a mount point
             return fs.File.open_or_create(path)
+
+    def _refresh_identity(self) -> None:
+        try:
+            self.identity.refresh()
+        except BaseException:
+            self.forget()
+            raise
 
     @contextmanager
     def frozen(self) -> Iterator[MapIndex]:

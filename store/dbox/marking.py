@@ -98,6 +98,8 @@ class Marking:
     def _mark(self, role: str, path: str, data: Fields) -> None:
         fs.make_root(path, inherit=path.startswith(f"{self._data}/"))
         marker = {"role": role, "id": secrets.token_bytes(16), "store": data["id"]}
+        if data.get("backup of"):  # in case the data root's marker is lost
+            marker["backup of"] = data["backup of"]
         if role == ATTACHMENTS:
             marker |= {"salt": secrets.token_bytes(32), "fanout": self._options.fanout}
         markers.write(path, marker | {"owner": fs.real_path(self._data)})
@@ -113,8 +115,8 @@ class Marking:
         if _readable(path := join(self._data, paths[role])):
             raise ConflictError(f"the {role} root {fs.absolute_path(path)} has not lost its marker")
         others = filter(None, (_readable(join(self._data, each)) for each in paths.values()))
-        known = (each["store"] for each in others if "store" in each)
-        self._establish(next(known, secrets.token_bytes(16)), None, role)
+        known: Fields = next((each for each in others if "store" in each), {})
+        self._establish(known.get("store") or secrets.token_bytes(16), known.get("backup of"), role)
 
 
 def _readable(root: str) -> Fields | None:

@@ -13,7 +13,7 @@ from store.dbox.journal import Journal
 from store.dbox.mapindex import Folder, MapRow
 from store.dbox.record import Found, Record
 from store.dbox.roots import Roots
-from store.errors import DamagedError, NotFoundError
+from store.errors import ArchivedError, DamagedError, NotFoundError
 from store.mime import structure
 from store.mime.structure import Structure
 
@@ -145,12 +145,31 @@ class Reader(io.RawIOBase):
         super().close()
 
 
-def is_sound(journal: Journal, folder: Folder, uid: int) -> bool:
-    """Whether the message is there, and reads to its end."""
+class RecordReader(Reader):
+    """Reads a stored message by its map UID, whether or not any mailbox still lists it."""
+
+    def __init__(self, journal: Journal, folder: Folder, listed: BoxRow) -> None:
+        self._listed = listed
+        super().__init__(journal, folder, listed.uid)
+
+    def _locate(self) -> tuple[MapRow, int | None, bytes]:
+        with self._journal.reading() as index:
+            if not (row := index.table.get(self._listed.map_uid)):
+                raise NotFoundError(f"{self._folder.name} uid {self._uid} has been purged")
+            return row, mailfile.known_salt(index, row.name), self._listed.guid
+
+
+def is_sound(journal: Journal, folder: Folder, uid: int, *, if_archived: bool) -> bool:
+    """Whether the message is there, and reads to its end.
+
+    `if_archived` is the answer for a message whose attachment S3 withholds.
+    """
     try:
         with Reader(journal, folder, uid) as stream:
             while stream.read(PIECE):
                 pass
+    except ArchivedError:
+        return if_archived
     except (DamagedError, NotFoundError):
         return False
     return True

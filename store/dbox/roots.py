@@ -102,10 +102,14 @@ class Roots:
 
     def adopt(self) -> None:
         """Take over roots that belong to this store at another path."""
+        had_a_volume = bool(self._attachment_volumes())
         for role, path in self.paths.items():
             if role != DATA:
                 markers.write(path, self._marker(role) | {"owner": fs.real_path(self.data)})
-        vars(self).pop("registry", None)  # an adopted volume holds its second copy
+        self.attachments.local.fanout.adopt()
+        vars(self).pop("registry", None)
+        if not had_a_volume:  # the entries on it are those of the store at the other path
+            self.registry.clear_second_copy()
 
     @cached_property
     def registry(self) -> Registry:
@@ -117,6 +121,8 @@ class Roots:
         with suppress(StoreError, OSError):
             if not self.contains(path, [self.data]):
                 return [path] if self._marker(ATTACHMENTS)["owner"] == self.real_data else []
+            volumes = self.attachments.local.fanout.own_volumes()
+            return [volume for volume in volumes if not self.contains(volume, [self.data])]
         return []
 
     def contains(self, path: str, roots: Iterable[str] | None = None) -> bool:
@@ -131,6 +137,7 @@ class Roots:
         levels = _fixed("fanout", marker, self.options)
         local = LinkStore(
             self.paths[ATTACHMENTS],
+            self.real_data,
             marker["salt"],
             levels,
             self.options.compression,

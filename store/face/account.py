@@ -5,17 +5,20 @@ from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 from store import fs, names
-from store.dbox import folders, migrate
+from store.dbox import folders, migrate, picture
 from store.dbox.garbage import Purged
 from store.dbox.home import ALTERNATE, PRIMARY
 from store.dbox.journal import Journal
-from store.dbox.recovery.check import Finding
+from store.dbox.recovery import undelete
+from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.rebuild import Rebuilt, rebuild
+from store.dbox.recovery.transfer import Transferred
 from store.dbox.roots import DATA
 from store.errors import InvalidError
 from store.face import upkeep
 from store.face.journals import Journals
 from store.face.mailbox import Mailbox
+from store.face.recoverable import RecoverableMessage, Selector, selecting
 from store.face.upkeep import Progress
 
 
@@ -91,9 +94,28 @@ class Account:
     def _log(self) -> str:
         return f"{self._journal.home.map_index}.log"
 
-    def purge(self, *, dry_run: bool = False, compact: bool = False) -> Purged:
-        """Free the space of expunged messages, and release their attachments."""
-        return upkeep.purge_accounts(self._journals, self.name, dry_run, compact)
+    def deleted(self) -> list[RecoverableMessage]:
+        """The expunged messages that undelete() can bring back."""
+        journal = self._journal
+        with journal.roots.maintenance(shared=True):
+            found = undelete.recoverable(journal, picture.take(journal))
+        return [RecoverableMessage(self._journals, self.name, each) for each in found]
+
+    def undelete(self, select: Selector | None = None, *, dry_run: bool = False) -> Transferred:
+        """Bring back the expunged messages for which `select` is true, or all of them.
+
+        Each returns to the mailbox that it left, with its flags and GUID, under a new UID.
+        """
+        journal = self._journal
+        with journal.roots.maintenance(shared=True):
+            return undelete.undelete(journal, selecting(self._journals, self.name, select), dry_run)
+
+    def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
+        """Free the space of expunged messages, and release their attachments.
+
+        Those expunged within `keep_deleted` stay, unless `erase` is set.
+        """
+        return upkeep.purge_accounts(self._journals, self.name, dry_run, compact, erase)
 
     def altmove(self, before: datetime, *, reverse: bool = False) -> int:
         """Move all that was received by then to the alt root, or back. Return how many moved."""

@@ -14,6 +14,13 @@ _DESCRIPTORS_EACH = 8  # an account needs two to four, and connections need thei
 _MOST = 512
 
 
+def _may_exist(journal: Journal) -> bool:
+    try:
+        return journal.exists()
+    except OSError:  # whoever uses it meets the error again, and can name the account
+        return True
+
+
 class Journals:
     """One that is dropped while in use is still safe: the account lock is a file lock."""
 
@@ -36,9 +43,10 @@ class Journals:
         return journal
 
     def all(self) -> Iterator[Journal]:
+        """Every account that is known or has files, whether or not it can be used."""
         self.roots.verify(reading=True)
-        accounts = sorted(filter(None, set(homes(self.roots).values())))
-        return filter(Journal.exists, map(self.get, accounts))
+        accounts = {*filter(None, homes(self.roots).values()), *self.roots.registry.accounts()}
+        return filter(_may_exist, map(self.get, sorted(accounts)))
 
     def close(self) -> None:
         with self._lock:

@@ -7,7 +7,8 @@ from store.attachments.objects import collect, recount
 from store.attachments.objects.names import Member, is_shared
 from store.dbox import sweep
 from store.dbox.garbage import Purged
-from store.dbox.recovery.check import Finding
+from store.dbox.recovery import reattach
+from store.dbox.recovery.finding import Finding
 from store.errors import ConflictError, DamagedError, NotFoundError, UnavailableError
 from store.face.journals import Journals
 
@@ -50,8 +51,12 @@ class Sharing:
         return collect.members(self._node)[1] if self._node.membership else []
 
     def recount(self) -> int:
-        """With the maintenance lock, as for all below."""
-        return recount.recount(self._node, self._links, on_request=True)
+        """With the maintenance lock, as for all below. Takes in users that have moved here."""
+        self._node.state()  # while the ledger is away, nothing is taken in
+        moved = reattach.adopt_moved_homes(self._roots)
+        miscounted = recount.recount(self._node, self._links, on_request=True)
+        reattach.counted(self._roots, moved)
+        return miscounted
 
     def retire(self, name: str) -> None:
         is_this = name == self._node.id.hex() and self._node.membership
@@ -94,7 +99,7 @@ class Sharing:
         try:
             if problem := self._miscount():
                 if repair:
-                    self.recount()
+                    recount.recount(self._node, self._links, on_request=True)
                 advice = "" if repair else f"; run '{_COMMANDS['recount']}'"
                 yield Finding("ledger", problem + advice, repaired=repair)
             yield from map(partial(Finding, "notice"), self._notices(self.members()))

@@ -1,28 +1,27 @@
 """Work that runs over many accounts under the maintenance lock."""
 
+import random
+import time
 from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from store import fs
 from store.attachments.backends import require_extra
 from store.dbox import purge
 from store.dbox.compact import compact as compact_account
 from store.dbox.garbage import Purged, Tally
+from store.dbox.health import require_healthy
+from store.dbox.home import NOT_A_HOME, Home, homes
 from store.dbox.journal import Journal
-from store.dbox.recovery import backup
-from store.dbox.recovery.check import Finding
-from store.dbox.recovery.repair import check_account, check_shared
-from store.dbox.recovery.restore import restore_account
-from store.dbox.recovery.transfer import Transferred
+from store.dbox.mounts import doubts_from_the_upgrade
+from store.dbox.recovery.finding import Finding
+from store.dbox.recovery.repair import Repair, check_account, check_shared
 from store.dbox.relink import relink
 from store.dbox.roots import ATTACHMENTS, DATA, Roots
 from store.dbox.sweep import sweep
-from store.errors import ConflictError, DamagedError, NotFoundError, StoreError
+from store.errors import DamagedError, StoreError, UnavailableError
 from store.face.journals import Journals
-from store.options import Options
 
 if TYPE_CHECKING:
     from store.face.sharing import Sharing
@@ -36,12 +35,13 @@ class Moved(NamedTuple):
     notices: list[str]
 
 
-def _about(journal: Journal, error: Exception) -> str:
-    account = journal.home.account
+def about(account: str, error: Exception) -> str:
+    """An error's text, beginning with the account that it is about."""
     return str(error) if str(error).startswith(account) else f"{account}: {error}"
 
 
-def _counter(progress: Progress | None, journals: Iterable[Journal]) -> Callable[[int], None]:
+def counter(progress: Progress | None, journals: Iterable[Journal]) -> Callable[[int], None]:
+    """A function that adds to the messages done, and reports them with these accounts' total."""
     done = total = 0
     for journal in journals if progress else ():
         with suppress(StoreError, OSError), journal.reading() as index:
@@ -56,11 +56,19 @@ def _counter(progress: Progress | None, journals: Iterable[Journal]) -> Callable
     return advance
 
 
-def purge_accounts(journals: Journals, only: str | None, dry_run: bool, compact: bool) -> Purged:
+def unreachable_homes(roots: Roots) -> list[str]:
+    """Name the directories that may hold accounts which no job can reach."""
+    strange = [f"{path} {NOT_A_HOME}" for path, name in sorted(homes(roots).items()) if not name]
+    return strange + [problem for _, problem in doubts_from_the_upgrade(roots)]
+
+
+def purge_accounts(
+    journals: Journals, only: str | None, dry_run: bool, compact: bool, erase: bool
+) -> Purged:
     """One account's trouble does not stop the others, but it does stop the sweep."""
     roots = journals.roots
     with roots.maintenance(shared=dry_run):
-        tally = Tally(roots.attachments)
+        tally = Tally(roots, erase=erase)
         problems = tally.result.problems
         for journal in [journals.get(only)] if only else journals.all():
             try:
@@ -72,7 +80,7 @@ def purge_accounts(journals: Journals, only: str | None, dry_run: bool, compact:
             except (StoreError, OSError) as error:
                 if only:
                     raise
-                problems.append(_about(journal, error))
+                problems.append(about(journal.home.account, error))
         if not only and not problems:
             try:
                 sweep(roots, journals.all, tally, dry_run)
@@ -93,15 +101,20 @@ def sharing(journals: Journals) -> "Sharing":
 def move_attachments(journals: Journals, progress: Progress | None) -> Moved:
     roots, messages = journals.roots, 0
     with roots.maintenance():
-        tally, advance = Tally(roots.attachments), _counter(progress, journals.all())
+        tally, advance = Tally(roots), counter(progress, journals.all())
         for journal in journals.all():
             roots.require_space(DATA, ATTACHMENTS)
+            try:
+                journal.require_writable()
+            except (UnavailableError, OSError) as error:
+                tally.result.problems.append(about(journal.home.account, error))
+                continue
             try:
                 messages += relink(journal, tally)
                 with journal.reading() as index:
                     advance(index.messages)
             except DamagedError as error:
-                tally.result.problems.append(_about(journal, error))
+                tally.result.problems.append(about(journal.home.account, error))
     return Moved(messages, tally.result.problems, tally.result.notices)
 
 
@@ -111,57 +124,34 @@ def check(
     roots, findings = journals.roots, []
     with roots.maintenance(shared=not repair):
         accounts = [only] if only else [journal.home.account for journal in journals.all()]
-        advance = _counter(progress, map(journals.get, accounts))
+        advance = counter(progress, map(journals.get, accounts))
+        repairer = Repair(roots) if repair else None
         for account in accounts:
             try:
-                findings += check_account(roots, account, advance, repair)
+                if repairer:
+                    findings += repairer.account(account, advance)
+                else:
+                    findings += check_account(roots, account, advance)[1]
             except OSError as error:
                 findings.append(Finding("file", str(error), account))
-        findings += () if only else check_shared(roots, repair)
+        findings += () if only else check_shared(roots, repairer)
         if roots.attachments.is_member and not only:
             findings += sharing(journals).check(repair)
         return findings
 
 
-def back_up(journals: Journals, directory: fs.PathName, progress: Progress | None) -> Transferred:
-    roots, result = journals.roots, Transferred()
-    with closing(_backup_store(roots, directory)) as copies, roots.maintenance(shared=True):
-        advance = _counter(progress, journals.all())
-        with copies.roots.maintenance():
-            for journal in journals.all():
-                try:
-                    backup.back_up(journal, copies.get(journal.home.account), result, advance)
-                except (DamagedError, ConflictError) as error:
-                    result.problems.append(_about(journal, error))
-            if not result.problems:  # what an interrupted run has left
-                sweep(copies.roots, copies.all, Tally(copies.roots.attachments), dry_run=False)
-    return result
-
-
-def _backup_store(source: Roots, directory: fs.PathName) -> Journals:
-    path = fs.real_path(directory)
-    if any(f"{path}/".startswith(f"{fs.real_path(root)}/") for root in source.paths.values()):
-        raise ConflictError(f"{directory} is inside the store; back up to another directory")
-    plain = {"attachments_root": None, "index_root": None, "alt_root": None}
-    options = replace(source.options, **plain, home=source.home, fanout=1, grace=0)  # type: ignore[arg-type]
-    roots = Roots(directory, options, create=True, read_only=False, backup_of=source.id)
-    if roots.backup_of != source.id:
-        raise ConflictError(f"{directory} holds another store; back up to another directory")
-    return Journals(roots)
-
-
-def restore(
-    journals: Journals,
-    account: str,
-    directory: fs.PathName,
-    mailbox: str | None,
-    progress: Progress | None,
-) -> Transferred:
-    try:
-        roots = Roots(directory, Options(), create=False, read_only=True)
-    except NotFoundError:
-        raise NotFoundError(f"there is no backup in {directory}") from None
-    with closing(Journals(roots)) as copies, roots.maintenance(shared=True):
-        if not (source := copies.get(account)).exists():
-            raise NotFoundError(f"the backup in {directory} has no account {account}")
-        return restore_account(source, journals.get(account), mailbox, _counter(progress, [source]))
+def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
+    """The accounts are taken in a random order, so that repeated calls reach all of them."""
+    roots.verify(reading=True)
+    deadline = time.monotonic() + (float("inf") if time_limit is None else time_limit)
+    problems = [problem for _, problem in doubts_from_the_upgrade(roots)]
+    accounts = list(roots.registry.accounts())
+    random.shuffle(accounts)
+    for account in accounts:
+        try:
+            require_healthy(Journal(Home(roots, account)))
+        except (StoreError, OSError) as error:
+            problems.append(about(account, error))
+        if time.monotonic() >= deadline:
+            break
+    return sorted(problems)

@@ -15,7 +15,7 @@ from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.remains import Remains
 from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.unlisted import UnlistedMail
-from store.errors import BusyError, DamagedError, NewerFormatError, UnavailableError
+from store.errors import ArchivedError, BusyError, DamagedError, NewerFormatError, UnavailableError
 from store.index import index
 
 
@@ -90,7 +90,7 @@ class Checker:
         for box in boxes:
             for row, _ in box.entries:
                 folder = Folder(box.number, box.guid, box.name, 0, False, 0, 0, 0)
-                if not reader.is_sound(self._journal, folder, row.uid):
+                if not reader.is_sound(self._journal, folder, row.uid, if_archived=True):
                     where = (self._account, box.name, row.uid, row.guid.hex())
                     yield Finding("message", "cannot be read until the index is rebuilt", *where)
                 self._advance(1)
@@ -106,22 +106,24 @@ class Checker:
             for entry in listing.entries:
                 holders.setdefault(entry.row.map_uid, []).append((listing, entry))
         rows = sorted((taken.rows[n] for n in holders if n in taken.rows), key=lambda r: r.place)
-        results: dict[int, str | tuple[bytes, int]] = {}
+        results: dict[int, str | ArchivedError | tuple[bytes, int]] = {}
         for stored in rows:
             results[stored.map_uid] = self._verify(stored)
             self._advance(len(holders[stored.map_uid]))
         for map_uid, held in holders.items():
             result = results.get(map_uid, "the map has no such message")
             for listing, (row, _) in held:
-                if result != (row.guid, row.size):
+                where = (self._account, listing.folder.name, row.uid, row.guid.hex())
+                if isinstance(result, ArchivedError):
+                    yield Finding("archived", str(result), *where)
+                elif result != (row.guid, row.size):
                     self._unreadable.add(row.guid)
                     if not isinstance(result, str) and has_no_guid(row):
                         yield self._index("a lost message is back, and must be listed again")
                     problem = result if isinstance(result, str) else "its record is another's"
-                    where = (self._account, listing.folder.name, row.uid, row.guid.hex())
                     yield Finding("message", problem, *where)
 
-    def _verify(self, row: MapRow) -> str | tuple[bytes, int]:
+    def _verify(self, row: MapRow) -> str | ArchivedError | tuple[bytes, int]:
         """What is wrong, or else the GUID and size of the message."""
         links = []
         try:
@@ -131,6 +133,8 @@ class Checker:
             links = found.record.links
             for _piece in reader.assemble(self._journal.roots, found, str(row.name)).content():
                 pass
+        except ArchivedError as error:  # nothing is damaged, so there is nothing to heal
+            return ArchivedError(str(error))  # without the traceback, which holds files open
         except (DamagedError, OSError) as error:  # one bad sector must not hide the next
             self.bad_links.update(links)
             return str(error)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Finding:
-    """`kind` is account, index, file, message, marker or ledger, or notice for what is no damage."""
+    """`kind` is account, index, file, message, marker or ledger, or notice for what is no damage.
+
+    It is archived for a message that is not lost, but whose attachment S3 withholds.
+    """
 
     kind: str
     problem: str

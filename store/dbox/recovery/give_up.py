@@ -4,6 +4,7 @@ All that can still be read stays. Nothing that is given up counts as deleted, so
 """
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from store import frames, fs
@@ -96,8 +97,8 @@ def _unlist_unreadable(journal: Journal) -> int:
     """A message that is merely out of reach, as in S3 during an outage, raises instead."""
     taken, count = picture.take(journal), 0
     for listing in taken.listings:
-        rows = (entry.row for entry in listing.entries)
-        lost = [row for row in rows if not reader.is_sound(journal, listing.folder, row.uid)]
+        is_sound = partial(reader.is_sound, journal, listing.folder, if_archived=True)
+        lost = [row for row, _ in listing.entries if not is_sound(row.uid)]
         for map_uid in {row.map_uid for row in lost} & taken.rows.keys():
             _quarantine_remains(journal.home, taken.rows[map_uid])
         uids = UidSet([row.uid for row in lost])

@@ -151,7 +151,7 @@ class Restore:
                     unreadable.setdefault((folder.name, row.size), []).append(lost)
                 elif row.guid not in guids:
                     continue
-                elif reader.is_sound(self._to, folder, row.uid):
+                elif reader.is_sound(self._to, folder, row.uid, if_archived=False):
                     sound[folder.name, row.guid] += 1
                 else:
                     unreadable.setdefault(row.guid[:8], []).append(lost)

@@ -29,6 +29,12 @@ class Transferred:
     notices: list[str] = field(default_factory=list)
     """What else was done, or is worth knowing."""
 
+    def add(self, other: "Transferred") -> None:
+        self.messages += other.messages
+        self.copied += other.copied
+        self.problems += other.problems
+        self.notices += other.notices
+
 
 class Transfer:
     """The caller has the maintenance lock of the source, so its records stay where they are."""

@@ -55,7 +55,7 @@ def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
 
 
 def undelete(
-    journal: Journal, select: Select, dry_run: bool, advance: Callable[[int], None]
+    journal: Journal, select: Select | None, dry_run: bool
 ) -> Transferred:
     """Add each selected message to the mailbox that it left, under a new UID."""
     taken = picture.take(journal)
@@ -63,7 +63,7 @@ def undelete(
     if dry_run:
         return Transferred(len(chosen), len(chosen))
     result = Transferred()
-    transfer = Transfer(journal, taken.rows, journal, result, advance)
+    transfer = Transfer(journal, taken.rows, journal, result, lambda _: None)
     for name, own in by_mailbox(chosen).items():
         entries, amend = [each.entry for each in own], partial(_note_return, journal, own)
         transfer.append(entries, folder_named(journal, name), mirror=False, amend=amend)

@@ -1,0 +1,273 @@
+"""Back up all accounts, and restore any of them. One account's trouble does not stop the others."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+
+from store import fs, header, markers
+from store.dbox import picture, purge
+from store.dbox.garbage import Tally
+from store.dbox.home import Home
+from store.dbox.journal import Journal
+from store.dbox.recovery import backup, give_up
+from store.dbox.recovery.backup import AccountBackup, Run
+from store.dbox.recovery.repair import Repair
+from store.dbox.recovery.restore import Restore, Wish
+from store.dbox.recovery.transfer import Transferred
+from store.dbox.rename import rename
+from store.dbox.roots import Roots
+from store.dbox.sweep import sweep
+from store.dbox.upgrade import upgrade
+from store.errors import (
+    ConflictError,
+    DamagedError,
+    NoSpaceError,
+    NotFoundError,
+    StoreError,
+    UnavailableError,
+)
+from store.face.journals import Journals
+from store.face.recoverable import Selector, selecting
+from store.face.upkeep import Progress, about, counter, unreachable_homes
+from store.options import Options
+
+_VERIFIED_BY_EVERY_RUN = 1 << 30  # bytes of mail
+_DAY = 24 * 3600
+
+
+def back_up(
+    journals: Journals,
+    directory: fs.PathName,
+    progress: Progress | None,
+    create: bool,
+    verify: bool,
+    give_up: Collection[str],
+) -> Transferred:
+    roots, result = journals.roots, Transferred()
+    with ExitStack() as stack:
+        stack.enter_context(roots.maintenance(shared=True))
+        copies = stack.enter_context(closing(_open_destination(roots, directory, create)))
+        stack.enter_context(copies.roots.maintenance())
+        tally, advance = Tally(copies.roots), counter(progress, journals.all())
+        run = Run(result, advance, tally, Repair(copies.roots), lambda x: _writable(roots, x))
+        accounts = [journal.home.account for journal in journals.all()]
+        _follow_renames(roots, copies.roots, result)
+        for name in sorted({each.home.account for each in copies.all()} - set(accounts)):
+            with _going_on(name, result):
+                _tend_orphan(copies.get(name), run, name in give_up)
+        to_verify = set(accounts) if verify else _todays_share(copies.roots, accounts)
+        jobs = {name: AccountBackup(journals.get(name), copies.get(name), run) for name in accounts}
+        short_of_space = []
+        for name, job in jobs.items():
+            with _going_on(name, result):
+                counted = result.messages
+                try:
+                    job.update(verify=name in to_verify, give_up=name in give_up)
+                except NoSpaceError:
+                    result.messages = counted
+                    short_of_space.append(name)
+        for name in short_of_space:  # by now, every account has freed what was due
+            with _going_on(name, result), _saying_how_to_free_space():
+                jobs[name].update(verify=name in to_verify, give_up=name in give_up)
+        result.problems += unreachable_homes(roots)
+        result.problems += (f"in the backup, {problem}" for problem in tally.result.problems)
+        if not result.problems:  # what an interrupted run has left
+            with _going_on("the backup", result):
+                sweep(copies.roots, copies.all, tally, dry_run=False)
+    return result
+
+
+@contextmanager
+def _going_on(account: str, result: Transferred) -> Iterator[None]:
+    try:
+        yield
+    except (StoreError, OSError) as error:
+        result.problems.append(about(account, error))
+
+
+@contextmanager
+def _saying_how_to_free_space() -> Iterator[None]:
+    try:
+        yield
+    except NoSpaceError as error:
+        advice = "All that was due is freed. Enlarge the volume, or shorten backup.keep_deleted"
+        raise NoSpaceError(f"{error}. {advice}") from None
+
+
+def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> Journals:
+    path = fs.absolute_path(directory)
+    if source.contains(path):
+        raise ConflictError(f"{directory} is inside the store; back up to another directory")
+    if marker := markers.read(path):
+        _require_backup_of(source, marker, path)
+    else:
+        _require_empty(path)
+        if not create:
+            raise UnavailableError(
+                f"there is no backup in {directory}; mount its volume, "
+                "or start a new backup with 'lmtp-deliver backup --create'"
+            )
+    options = replace(
+        source.options,
+        attachments_root=None,
+        index_root=None,
+        alt_root=None,
+        home=source.home,
+        fanout=1,
+        grace=0,
+        keep_deleted=0,
+    )
+    roots = Roots(path, options, create=True, read_only=False, backup_of=source.id)
+    upgrade(roots)
+    return Journals(roots)
+
+
+def _require_backup_of(source: Roots, marker: header.Fields, path: str) -> None:
+    if not marker.get("backup of"):
+        raise ConflictError(f"{path} holds another store; back up to another directory")
+    if marker["backup of"] != source.id:
+        raise ConflictError(
+            f"{path} holds the backup of another store, and stays as it is. If this store has "
+            f"replaced that one, run 'lmtp-deliver restore --all-users {path}'. "
+            "Back up to another directory"
+        )
+
+
+def _require_empty(path: str) -> None:
+    """Upkeep would take other people's files for its own leftovers, and remove them."""
+    ours = ("lost+found", "locks")  # a crash may have left the second
+    for name in fs.names_in(path):
+        if name not in ours and not name.startswith(fs.TEMP_PREFIX):
+            raise ConflictError(
+                f"{path} is neither empty nor a backup: it holds {name}, and has no "
+                f"{markers.NAME}; back up to a directory of its own"
+            )
+
+
+def _writable(source: Roots, account: str) -> Journal:
+    """The store was opened read-only, since a backup changes it only after an accident."""
+    roots = Roots(source.data, source.options, create=False, read_only=False)
+    upgrade(roots)
+    return Journal(Home(roots, account))
+
+
+def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> None:
+    """Rename in the backup the accounts that were renamed in the store."""
+    ids = {each.account: each.id for each in source.registry.entries() if not each.renaming}
+    names = {account_id: account for account, account_id in ids.items()}
+    wanted = {}
+    for entry in list(copy.registry.entries()):
+        account_id = entry.source or entry.id
+        if entry.renaming:
+            if entry.account == entry.renaming[0]:  # cut short by a crash
+                with _going_on(entry.account, result):
+                    rename(copy, entry.account, entry.renaming[1], lambda: None)
+        elif account_id in names and ids.get(entry.account) != account_id:
+            wanted[entry.account] = names[account_id]
+    for old in [old for old in wanted if old in wanted.values()]:  # users who swap their names
+        aside = f"{header.checksum(old.encode()):016x}@renaming.invalid"
+        with _going_on(old, result):
+            rename(copy, old, aside, lambda: None)
+            wanted[aside] = wanted.pop(old)
+    for old, new in wanted.items():
+        with _going_on(old, result):
+            rename(copy, old, new, lambda: None)
+
+
+def _tend_orphan(held: Journal, run: Run, give_up: bool) -> None:
+    """An account of the backup that the store does not know. Its absence proves no deletion."""
+    taken = picture.take(held)
+    if give_up:
+        backup.expunge_from_backup(held, taken, taken.guids())
+    elif count := len(taken.guids()):
+        problem = f"{held.home.account} is not in the store"
+        raise ConflictError(f"{problem}. {backup.how_to_restore(held, count)}")
+    purge.purge(held, run.tally)
+
+
+def _todays_share(copy: Roots, accounts: list[str]) -> set[str]:
+    """The accounts that a plain run reads back. A large backup gives others their turn tomorrow."""
+    day = int(time.time() // _DAY)
+    share, room = set(), _VERIFIED_BY_EVERY_RUN
+    for name in sorted(accounts, key=lambda name: header.checksum(name.encode(), day)):
+        with suppress(DamagedError, OSError):
+            registered = copy.registry.read(name)
+            if registered and registered.progress.size <= room:
+                share.add(name)
+                room -= registered.progress.size
+    return share
+
+
+def restore(
+    journals: Journals,
+    account: str | None,
+    directory: fs.PathName,
+    wish: Wish,
+    selector: Selector | None,
+    progress: Progress | None,
+) -> Transferred:
+    """With no account, restore all that the backup has."""
+    try:
+        roots = Roots(directory, Options(), create=False, read_only=True)
+    except NotFoundError:
+        raise NotFoundError(f"there is no backup in {directory}") from None
+    if fs.same_file(fs.stat(roots.data), fs.stat(journals.roots.data)):
+        raise ConflictError(f"{directory} is this store itself")
+    result = Transferred()
+    with closing(Journals(roots)) as copies:
+        held = [_backup_of(account, journals, copies)] if account else list(copies.all())
+        advance = counter(progress, held)
+        for source in held:
+            name = account or _name_in_the_store(source, journals.roots)
+            own_wish = wish._replace(select=selecting(copies, source.home.account, selector))
+            try:
+                if not wish.dry_run:
+                    _make_restorable(journals.get(name))
+                # Only now, since a backup run takes the two locks in the other order.
+                with roots.maintenance(shared=True):
+                    result.add(Restore(source, journals.get(name), own_wish, advance).run())
+            except (StoreError, OSError) as error:
+                if account:
+                    raise
+                if not (wish.mailbox and isinstance(error, NotFoundError)):
+                    result.problems.append(about(name, error))
+        result.problems += [] if account else unreachable_homes(roots)
+    return result
+
+
+def _backup_of(account: str, journals: Journals, copies: Journals) -> Journal:
+    """It is under an earlier name if the account was renamed after the last backup."""
+    if copies.get(account).exists():
+        return copies.get(account)
+    with suppress(DamagedError):
+        registered = journals.roots.registry.read(account)
+        for entry in copies.roots.registry.entries() if registered else ():
+            if registered and entry.source == registered.entry.id:
+                return copies.get(entry.account)
+    raise NotFoundError(f"the backup in {copies.roots.data} has no account {account}")
+
+
+def _name_in_the_store(held: Journal, store: Roots) -> str:
+    name = held.home.account
+    with suppress(DamagedError, OSError):
+        registered = held.roots.registry.read(name)
+        if registered and not store.registry.knows(name):
+            renamed = (x for x in store.registry.entries() if x.id == registered.entry.source)
+            return next((entry.account for entry in renamed), name)
+    return name
+
+
+def _make_restorable(journal: Journal) -> None:
+    """Repair an account whose indexes are damaged, and start again one whose home was deleted."""
+    try:
+        if journal.exists():
+            picture.take(journal)
+    except (DamagedError, UnavailableError):
+        roots = journal.roots
+        with roots.maintenance():
+            with suppress(DamagedError):
+                give_up.restart_if_deleted(Home(roots, journal.home.account))
+            journal.forget()
+            if journal.exists():
+                Repair(roots).account(journal.home.account)
