@@ -11,6 +11,7 @@ from lmtp_deliver import errors
 from lmtp_deliver.cli import (
     attachments,
     deliver,
+    jobs,
     mailboxes,
     organise,
     read,
@@ -58,6 +59,7 @@ for module in (
     mailboxes,
     upkeep,
     recovery,
+    jobs,
     attachments,
     stats,
     transfer,

@@ -14,6 +14,7 @@ from lmtp_deliver.cli.common import (
     say_json,
     user_argument,
 )
+from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.text import counted
 
 directory_argument = click.argument(
@@ -32,6 +33,7 @@ def _status(problems: list[str]) -> int:
 @click.option("--repair", is_flag=True, help="Mend what can be mended. No message is removed.")
 @json_option
 @click.pass_obj
+@recorded("check")
 def check(context: Context, user: str | None, repair: bool, as_json: bool) -> int:
     """Verify every checksum, digest, count, reference and index.
 
@@ -87,6 +89,7 @@ def rebuild(context: Context, user: str) -> int:
 @click.command()
 @directory_argument
 @click.pass_obj
+@recorded("backup")
 def backup(context: Context, directory: Path) -> int:
     """Make DIR a store with the same mail, or bring it up to date.
 

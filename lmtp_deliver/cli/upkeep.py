@@ -8,6 +8,7 @@ import click
 
 from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
 from lmtp_deliver.cli.parameters import MOMENT
+from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.text import counted, size_text
 
 
@@ -17,6 +18,7 @@ from lmtp_deliver.text import counted, size_text
 @click.option("--compact", is_flag=True, help="Also compress m.* files harder. Slow.")
 @json_option
 @click.pass_obj
+@recorded("purge")
 def purge(context: Context, user: str | None, dry_run: bool, compact: bool, as_json: bool) -> int:
     """Free the space of expunged mail.
 

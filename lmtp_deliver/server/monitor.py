@@ -14,7 +14,7 @@ from typing import NamedTuple
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from lmtp_deliver import errors
+from lmtp_deliver import errors, jobruns
 from lmtp_deliver.delivery import Agent
 from lmtp_deliver.metrics import BUCKETS, RESULTS, Table
 from lmtp_deliver.settings import Settings
@@ -57,12 +57,29 @@ class Report(NamedTuple):
         for result in ("succeeded", "failed"):
             logins.add_metric([result], total(f"login {result}"))
         yield logins
+        yield from self._jobs()
 
     def _by_result(self, name: str, stage: str, about: str, classes: str) -> Metric:
         family = CounterMetricFamily(f"lmtp_deliver_{name}", about, labels=["result"])
         for result in map(RESULTS.__getitem__, classes):
             family.add_metric([result], self.table.total(f"{stage} {result}"))
         return family
+
+    def _jobs(self) -> list[Metric]:
+        def gauge(name: str, about: str) -> GaugeMetricFamily:
+            # The label is not "job", which Prometheus keeps for the name of the scrape.
+            return GaugeMetricFamily(f"lmtp_deliver_job_{name}", about, labels=["command"])
+
+        ended = gauge("last_run_timestamp_seconds", "When the last run ended, or 0")
+        succeeded = gauge("last_run_succeeded", "1 if the last run succeeded")
+        last_success = gauge("last_success_timestamp_seconds", "When a run last succeeded, or 0")
+        for job in jobruns.JOBS:
+            run = jobruns.last_run(self.settings.storage.root, job)
+            ended.add_metric([job], run.ended)
+            last_success.add_metric([job], run.last_success)
+            if run.ended:  # a job that is not in use, such as backup, has not failed
+                succeeded.add_metric([job], run.succeeded)
+        return [ended, succeeded, last_success]
 
     def _free_space(self) -> Metric:
         family = GaugeMetricFamily("lmtp_deliver_free_bytes", "Free space", labels=["root"])

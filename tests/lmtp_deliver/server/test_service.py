@@ -110,6 +110,25 @@ def test_health_follows_the_volumes(serve, root):
     assert get(server, "/health")[0] == 200
 
 
+def test_metrics_give_each_jobs_last_run(serve, cli, root):
+    server = serve(MONITORED)
+    before = metrics(server)
+    assert before["job_last_success_timestamp_seconds purge"] == 0
+    assert "job_last_run_succeeded purge" not in before
+
+    cli.ok("nightly")
+    (root / "attachments").rename(root / "away")
+    cli.fails("check")
+    (root / "away").rename(root / "attachments")
+    found = {name.removeprefix("job_last_"): value for name, value in metrics(server).items()}
+    assert (found["run_succeeded purge"], found["run_succeeded check"]) == (1, 0)
+    assert found["run_timestamp_seconds purge"] == found["success_timestamp_seconds purge"] > 0
+    assert found["run_timestamp_seconds check"] > found["success_timestamp_seconds check"] == 0
+    assert found["run_timestamp_seconds backup"] == 0
+    manual = Path(__file__).parents[3].joinpath("docs/operation.md").read_text()
+    assert [x for x in before if x.startswith("job_") and f"`{x.split()[0]}" not in manual] == []
+
+
 def test_reload_takes_new_settings_and_cuts_no_connection(cli, tmp_path):
     (file := tmp_path / "settings.toml").write_text('lmtp.hostname = "before"')
     with Server(Cli(cli.root, program=[*cli.program, "-c", file])) as server:
