@@ -18,7 +18,7 @@ EXPOSE 25
 CMD ["start-postfix"]
 
 FROM base AS runtime
-RUN apt-get update && apt-get install --yes --no-install-recommends openssl python3 \
+RUN apt-get update && apt-get install --yes --no-install-recommends openssl python3 tzdata \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 FROM runtime AS build
@@ -34,11 +34,14 @@ RUN python3 -m venv --without-pip /opt/lmtp-deliver \
 FROM runtime AS lmtp-deliver
 COPY --from=build /opt/lmtp-deliver /opt/lmtp-deliver
 COPY docker/lmtp-deliver.toml /etc/lmtp-deliver/
-COPY docker/start-lmtp docker/start-imap docker/set-certificate docker/purge-regularly \
+COPY docker/start-lmtp docker/start-imap docker/set-certificate docker/run-jobs \
     docker/is-healthy /usr/local/bin/
+# Compose files from earlier releases call run-jobs purge-regularly.
 RUN ln -s /opt/lmtp-deliver/bin/lmtp-deliver /usr/local/bin/ \
+    && ln -s run-jobs /usr/local/bin/purge-regularly \
     && install -d -o lmtp-deliver -g lmtp-deliver -m 700 \
-        /var/lib/lmtp-deliver /var/lib/lmtp-deliver-users /var/lib/lmtp-deliver-tls
+        /var/lib/lmtp-deliver /var/lib/lmtp-deliver-users /var/lib/lmtp-deliver-tls \
+        /var/lib/lmtp-deliver-backup
 ENV LMTP_DELIVER_CONFIG=/etc/lmtp-deliver/lmtp-deliver.toml
 USER 10024
 CMD ["start-lmtp"]

@@ -60,14 +60,20 @@ services:
       lmtp:
         condition: service_healthy
 
+  # The nightly and the weekly job.
   purge:
     <<: *agent
-    command: [purge-regularly]
+    command: [run-jobs]
     network_mode: none
     environment:
       PURGE_INTERVAL: ${PURGE_INTERVAL:-1d}
+      TZ: ${TZ:-UTC}
+      # Without BACKUP this is empty, so no backup is made and the volume `backup` stays unused.
+      LMTP_DELIVER_BACKUP__DIRECTORY: ${BACKUP:+/var/lib/lmtp-deliver-backup}
     volumes:
       - mail:/var/lib/lmtp-deliver
+      - users:/var/lib/lmtp-deliver-users:ro
+      - ${BACKUP:-backup}:/var/lib/lmtp-deliver-backup
     depends_on:
       lmtp:
         condition: service_healthy
@@ -103,5 +109,6 @@ volumes:
   mail:
   users:
   tls:
+  backup:
   queue:
   socket:

@@ -33,6 +33,7 @@ x-settings: &settings
   MAIL_DOMAINS: ${MAIL_DOMAINS:-example.org}
   MAIL_HOSTNAME: ${MAIL_HOSTNAME:-mx.example.org}
   PURGE_INTERVAL: ${PURGE_INTERVAL:-1d}
+  TZ: ${TZ:-UTC}
 
 x-health: &health
   test: [CMD, is-healthy]
@@ -67,10 +68,10 @@ x-imap: &imap
   networks: [imap, storage]
   healthcheck: *health
 
+# The nightly and the weekly job. A node makes no backup unless its BACKUP1 or BACKUP2 is set.
 x-purge: &purge
   <<: *agent
-  command: [purge-regularly]
-  environment: *settings
+  command: [run-jobs]
 
 # A node's services have one host name, which is the name that `attachments nodes` shows.
 services:
@@ -99,8 +100,13 @@ services:
   purge1:
     <<: *purge
     hostname: node1
+    environment:
+      <<: *settings
+      LMTP_DELIVER_BACKUP__DIRECTORY: ${BACKUP1:+/var/lib/lmtp-deliver-backup}
     volumes:
       - mail1:/var/lib/lmtp-deliver
+      - users1:/var/lib/lmtp-deliver-users:ro
+      - ${BACKUP1:-backup1}:/var/lib/lmtp-deliver-backup
     depends_on: {node1: *ready}
 
   node2:
@@ -128,8 +134,13 @@ services:
   purge2:
     <<: *purge
     hostname: node2
+    environment:
+      <<: *settings
+      LMTP_DELIVER_BACKUP__DIRECTORY: ${BACKUP2:+/var/lib/lmtp-deliver-backup}
     volumes:
       - mail2:/var/lib/lmtp-deliver
+      - users2:/var/lib/lmtp-deliver-users:ro
+      - ${BACKUP2:-backup2}:/var/lib/lmtp-deliver-backup
     depends_on: {node2: *ready}
 
   postfix:
@@ -192,9 +203,11 @@ volumes:
   mail1:
   users1:
   tls1:
+  backup1:
   mail2:
   users2:
   tls2:
+  backup2:
   queue:
   sockets:
   objects:

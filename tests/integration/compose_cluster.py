@@ -44,7 +44,8 @@ class Cluster(Compose):
             return client.ok("FETCH 1 BODY[]").fetched()[1]["BODY[]"]
 
     def purge(self, node):
-        self.exec(f"purge{node}", "lmtp-deliver", "-o", "attachments.grace=0s", "purge")
+        at_once = ("-o", "attachments.grace=0s", "-o", "storage.keep_deleted=0")
+        self.exec(f"purge{node}", "lmtp-deliver", *at_once, "nightly")
 
     def new_secrets(self, monkeypatch):
         self.secret = secrets.token_hex(8)
@@ -104,13 +105,13 @@ def test_two_nodes_keep_one_object_until_both_have_purged(cluster, monkeypatch):
     cluster.new_secrets(monkeypatch)
     cluster.up()
     cluster.cli(1, "expunge", USERS[1], "1")
-    wait_for(lambda: ": 1 message" in cluster.log("purge1"))
+    wait_for(lambda: "nightly ended with status 0" in cluster.log("purge1"))
     for node in (2, 1):
         cluster.purge(node)
         cluster.cli(node, "check")
     assert cluster.blobs() == [blob]
     assert cluster.read(2).endswith(MESSAGE)
     cluster.cli(2, "expunge", USERS[2], "1")
-    wait_for(lambda: ": 1 message" in cluster.log("purge2"))
+    wait_for(lambda: "nightly ended with status 0" in cluster.log("purge2"))
     cluster.purge(2)
     assert cluster.blobs() == []

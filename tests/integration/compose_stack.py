@@ -1,5 +1,6 @@
 """The stack in docker/compose.yaml. `make compose-test` runs this file."""
 
+import os
 import shlex
 import ssl
 
@@ -17,6 +18,7 @@ pytestmark = pytest.mark.timeout(1800)
 
 POSTMASTER = "postmaster@example.org"
 CAROL = "carol@example.org"
+BACKUP = "/var/lib/lmtp-deliver-backup"
 
 
 class Stack(Compose):
@@ -64,7 +66,11 @@ def test_stack_delivers_relays_nothing_and_keeps_mail(stack, swaks):
     stack.up()
     assert stack.cli("fetch", POSTMASTER, "1") == message
     assert "bob@example.org" in stack.cli("user", "list")
-    wait_for(lambda: ": 1 message" in stack.log("purge"))
+    wait_for(lambda: "run-jobs: next is " in stack.log("purge"))
+    assert " begins" not in stack.log("purge"), "a job ran as the container started"
+    nightly = stack.exec("purge", "lmtp-deliver", "-o", "storage.keep_deleted=0", "nightly")
+    assert ": 1 message" in nightly
+    assert stack.exec("purge", "ls", "-A", BACKUP) == ""
     stack.cli("check")
     assert "botocore" not in stack.exec("lmtp", "find", "/opt", "-maxdepth", "5")
 
@@ -73,6 +79,21 @@ def test_stack_delivers_relays_nothing_and_keeps_mail(stack, swaks):
     stack.compose("up", "-d")
     wait_for(lambda: "lmtp-deliver: " in stack.log("lmtp"))
     assert " listening " not in stack.log("lmtp"), "a lost volume was taken for a first run"
+
+
+def test_scheduled_job_backs_up_to_a_directory_of_the_host(stack, tmp_path, monkeypatch):
+    (backup := tmp_path / "backup").mkdir()
+    os.chown(backup, 10024, 10024)
+    monkeypatch.setenv("BACKUP", str(backup))
+    monkeypatch.setenv("PURGE_INTERVAL", "5s")
+    stack.up()
+    stack.cli("deliver", POSTMASTER, "/etc/os-release")
+    wait_for(lambda: " holds 1 message" in stack.log("purge"))
+    wait_for(lambda: "nightly ended with status 0" in stack.log("purge"))
+    stack.exec("purge", "lmtp-deliver", "weekly")
+    assert (backup / "lmtp-deliver.root").exists()
+    mounts = {each["Destination"]: each["RW"] for each in stack.inspect("purge")["Mounts"]}
+    assert mounts["/var/lib/lmtp-deliver-users"] is False
 
 
 def test_new_user_reads_mail_over_tls_and_a_certificate_is_kept(stack, tmp_path):

@@ -46,7 +46,7 @@ def test_systemd_finds_no_fault_and_little_exposure(units):
         subprocess.run([program, "security", "--offline=1", "--threshold=20", service], check=True)
 
 
-def test_units_refuse_a_missing_store_then_serve_reload_and_purge(units, cli, tmp_path):
+def test_units_refuse_a_missing_store_then_serve_reload_and_run_the_jobs(units, cli, tmp_path):
     settings = f'[storage]\nroot = "{cli.root}"\nmin_free = 0\n[lmtp]\nworkers = 1\n'
     (tmp_path / "lmtp-deliver.toml").write_text(f'{settings}listen = "unix:{tmp_path}/lmtp"\n')
     unit, env = units / "lmtp-deliver.service", environment(NOTIFY_SOCKET=f"{tmp_path}/notify")
@@ -70,8 +70,21 @@ def test_units_refuse_a_missing_store_then_serve_reload_and_purge(units, cli, tm
                 server.terminate()
     assert server.returncode == os.EX_OK
     cli.ok("expunge", BOB, 1)
-    purge = command(units / "lmtp-deliver-purge.service")
-    assert b": 1 message" in subprocess.check_output(purge, env=environment(), timeout=60)
+    for job, expected in (("nightly", b": 1 message"), ("weekly", b"all is sound")):
+        program = command(units / f"lmtp-deliver-{job}.service")
+        assert expected in subprocess.check_output(program, env=environment(), timeout=60)
+
+
+@pytest.mark.parametrize("job", ["nightly", "weekly"])
+@pytest.mark.parametrize(("uptime", "waits"), [("40.52", True), ("1800.01", False)])
+def test_no_job_runs_straight_after_boot(units, tmp_path, job, uptime, waits):
+    assert "\nPersistent=no\n" in (units / f"lmtp-deliver-{job}.timer").read_text()
+    (clock := tmp_path / "uptime").write_text(f"{uptime} 7.00\n")
+    shell, option, script = command(units / f"lmtp-deliver-{job}.service", "ExecStartPre")
+    script = script.replace("$$", "$").replace("/proc/uptime", str(clock))
+    fake_sleep = f"sleep() {{ echo waited; echo 1800.00 7.00 >{clock}; }}; "
+    output = subprocess.check_output([shell, option, fake_sleep + script], timeout=60)
+    assert output == (b"waited\n" if waits else b"")
 
 
 def documented_environment(shared):
@@ -95,7 +108,7 @@ def test_documented_variables_suffice_to_share_and_to_collect(units, shared, tmp
     cli.ok("deliver", BOB, input=with_attachment(noise(50_000)), env=env)
     assert len(shared.blobs()) == 1
     cli.ok("expunge", BOB, 1, env=env)
-    subprocess.run(command(units / "lmtp-deliver-purge.service"), env=env, check=True, timeout=60)
+    subprocess.run(command(units / "lmtp-deliver-nightly.service"), env=env, check=True, timeout=60)
     assert shared.blobs() == []
     for unit in units.glob("*.service"):
         assert command(unit, "EnvironmentFile") == ["-/etc/default/lmtp-deliver"]
