@@ -23,7 +23,7 @@ from store.face.store import Store
 from store.face.targets import Saved, Target
 from store.mime.part import Part
 from store.mime.structure import Structure
-from store.names import account_name
+from store.names import account_name, mailbox_name
 from store.options import Options
 
 __all__ = [
@@ -51,4 +51,5 @@ __all__ = [
     "Target",
     "UnavailableError",
     "account_name",
+    "mailbox_name",
 ]

@@ -10,6 +10,7 @@ import click
 from lmtp_deliver import errors
 from lmtp_deliver.cli import (
     attachments,
+    backup,
     deliver,
     jobs,
     mailboxes,
@@ -20,6 +21,7 @@ from lmtp_deliver.cli import (
     service,
     stats,
     transfer,
+    undelete,
     upkeep,
     users,
 )
@@ -59,6 +61,8 @@ for module in (
     mailboxes,
     upkeep,
     recovery,
+    undelete,
+    backup,
     jobs,
     attachments,
     stats,

@@ -2,7 +2,7 @@
 
 import click
 
-from lmtp_deliver.cli.common import Context, complain, json_option, progress_bar, say, say_json
+from lmtp_deliver.cli.common import Context, conclude, json_option, progress_bar, say, say_json
 from lmtp_deliver.text import counted, printable
 
 
@@ -22,7 +22,8 @@ def adopt(context: Context) -> None:
     """Take over the other roots, and the place in a bucket, after the store has moved.
 
     The store at the old path can no longer deliver or purge. The next purge here collects the
-    attachments of all mail that this store does not have.
+    attachments of all mail that this store does not have. Homes that were copied here from another
+    store become accounts of this one.
     """
     store = context.store()
     store.adopt()
@@ -41,11 +42,7 @@ def move(context: Context) -> int:
     bucket = context.settings.attachments.root
     where = bucket if isinstance(bucket, str) else store.roots["attachments"]
     say(f"moved the attachments of {counted(done.messages, 'message')} to {where}")
-    for notice in done.notices:
-        say(f"notice: {notice}")
-    for problem in done.problems:
-        complain(problem)
-    return 1 if done.problems else 0
+    return conclude(done.problems, done.notices)
 
 
 @attachments.command()
@@ -54,7 +51,7 @@ def recount(context: Context) -> None:
     """Set this node's counts in the ledger from its mail.
 
     After a lost or restored ledger, nothing is collected until this has run on every node. It is
-    safe beside a running server.
+    safe beside a running server. It also takes in a user whose home was copied from another node.
     """
     store = context.store()
     say(f"corrected the counts of {counted(store.recount(), 'attachment')}")

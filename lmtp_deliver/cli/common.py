@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from functools import cached_property
@@ -76,6 +76,15 @@ def say_json(fields: dict[str, Any]) -> None:
 def complain(problem: object) -> None:
     with suppress(OSError):  # the exit status must still get out
         click.echo(f"lmtp-deliver: {printable(str(problem))}", err=True)
+
+
+def conclude(problems: Sequence[str], notices: Sequence[str] = ()) -> int:
+    """Print what is left to say, and return the exit status."""
+    for notice in notices:
+        say(f"notice: {notice}")
+    for problem in problems:
+        complain(problem)
+    return 1 if problems else 0
 
 
 def timestamp(moment: datetime) -> str:

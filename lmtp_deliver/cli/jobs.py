@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from lmtp_deliver import errors, jobruns
+from lmtp_deliver.cli.backup import backup
 from lmtp_deliver.cli.common import Context, complain
-from lmtp_deliver.cli.recovery import backup, check
+from lmtp_deliver.cli.recovery import check
 from lmtp_deliver.cli.upkeep import purge
 
 

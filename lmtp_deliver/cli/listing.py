@@ -1,34 +1,63 @@
 """Print messages, one to a line."""
 
 from collections.abc import Iterable
+from itertools import groupby
+from typing import Any
 
 from lmtp_deliver.cli.common import complain, say, say_json, timestamp
 from lmtp_deliver.text import decode_field, size_text
-from store import DamagedError, Mailbox, Message, NotFoundError, UnavailableError
+from store import (
+    DamagedError,
+    Mailbox,
+    Message,
+    NotFoundError,
+    RecoverableMessage,
+    UnavailableError,
+)
 
 
 def print_messages(mailbox: Mailbox, messages: Iterable[Message], as_json: bool) -> int:
     """Return the exit status. A damaged message is listed without its header fields, and named."""
     status = 0
     for message in messages:
-        try:
-            fields = message.headers("from", "subject")
-            sender, subject = (decode_field(values[0]) if values else "" for values in fields)
-        except NotFoundError:  # expunged meanwhile
-            continue
-        except (DamagedError, UnavailableError) as error:
-            complain(error)
-            sender, subject, status = "", "", 1
-        (_as_json if as_json else _as_text)(mailbox, message, sender, subject)
+        place = {"mailbox": mailbox.name, "uid": message.uid, "uidvalidity": mailbox.uidvalidity}
+        status |= _print(message, place if as_json else None)
     return status
 
 
-def _as_json(mailbox: Mailbox, message: Message, sender: str, subject: str) -> None:
+def print_recoverable(messages: list[RecoverableMessage], as_json: bool) -> None:
+    """Each under the mailbox that it would return to, and with the UID that it had."""
+    ordered = sorted(messages, key=lambda each: (each.account, each.mailbox, each.uid))
+    for (account, mailbox), group in groupby(ordered, lambda each: (each.account, each.mailbox)):
+        if not as_json:
+            say(f"{account} {mailbox}:")
+        for message in group:
+            deleted = timestamp(message.deleted.replace(microsecond=0)) if message.deleted else None
+            place = {"mailbox": mailbox, "uid": message.uid, "deleted": deleted}
+            _print(message, place if as_json else None)
+
+
+def _print(message: Message, json_place: dict[str, Any] | None) -> int:
+    status = 0
+    try:
+        fields = message.headers("from", "subject")
+        sender, subject = (decode_field(values[0]) if values else "" for values in fields)
+    except NotFoundError:  # expunged meanwhile
+        return 0
+    except (DamagedError, UnavailableError) as error:
+        complain(error)
+        sender, subject, status = "", "", 1
+    if json_place:
+        _as_json(json_place, message, sender, subject)
+    else:
+        _as_text(message, sender, subject)
+    return status
+
+
+def _as_json(place: dict[str, Any], message: Message, sender: str, subject: str) -> None:
     say_json(
         {
-            "mailbox": mailbox.name,
-            "uid": message.uid,
-            "uidvalidity": mailbox.uidvalidity,
+            **place,
             "guid": message.guid,
             "size": message.size,
             "flags": sorted(message.flags),
@@ -40,7 +69,7 @@ def _as_json(mailbox: Mailbox, message: Message, sender: str, subject: str) -> N
     )
 
 
-def _as_text(_: Mailbox, message: Message, sender: str, subject: str) -> None:
+def _as_text(message: Message, sender: str, subject: str) -> None:
     flags = f"  ({' '.join(sorted(message.flags))})" if message.flags else ""
     when, size = f"{message.received:%Y-%m-%d %H:%M}", size_text(message.size)
     say(f"{message.uid:>6}  {when}  {size:>10}  {sender:<30.30}  {subject}{flags}".expandtabs(1))

@@ -107,7 +107,7 @@ def _transfer(verb: str, past: str, summary: str) -> click.Command:
 def expunge(
     context: Context, user: str, uids: str, mailbox: str, uidvalidity: int | None, as_json: bool
 ) -> None:
-    """Remove messages for good. Their space returns with the next purge.
+    """Remove messages. Until a purge has freed their space, undelete brings them back.
 
     \b
     Example:

@@ -1,7 +1,6 @@
-"""Commands that check, mend, back up and restore."""
+"""Commands that check an account, mend it, and give up what cannot be mended."""
 
 from dataclasses import asdict
-from pathlib import Path
 
 import click
 
@@ -16,16 +15,7 @@ from lmtp_deliver.cli.common import (
 )
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.text import counted
-
-directory_argument = click.argument(
-    "directory", metavar="DIR", type=click.Path(file_okay=False, path_type=Path)
-)
-
-
-def _status(problems: list[str]) -> int:
-    for problem in problems:
-        complain(problem)
-    return 1 if problems else 0
+from store import Finding, Store, account_name
 
 
 @click.command()
@@ -56,15 +46,33 @@ def check(context: Context, user: str | None, repair: bool, as_json: bool) -> in
             if each.kind == "archived":
                 state = "archived"
             say(f"{'repaired' if each.repaired else state}: {each}")
-    if damage := sum(each.is_damage for each in findings):
-        advice = "restore from a backup, and expunge what stays damaged"
-        advice = advice if repair else "run 'lmtp-deliver check --repair'"
-        if any(each.kind == "archived" for each in findings):
-            advice = "archived mail is not lost: restore its objects in S3, then check again"
-        return _status([f"{counted(damage, 'problem')} {'left' if repair else 'found'}; {advice}"])
+    if damage := [each for each in findings if each.is_damage]:
+        problems = f"{counted(len(damage), 'problem')} {'left' if repair else 'found'}"
+        complain(f"{problems}; {_advice(store, damage, repair)}")
+        return 1
     if not as_json:
         say("all is sound")
     return 0
+
+
+def _advice(store: Store, damage: list[Finding], is_after_repair: bool) -> str:
+    """The next step. None of these can lose mail, whatever the cause of the damage is."""
+    kinds = {each.kind for each in damage}
+    if kinds == {"archived"}:
+        return "archived mail is not lost: restore its objects in S3, then check again"
+    if store.is_backup:
+        return (
+            "to mend this backup from its store, run "
+            f"'lmtp-deliver backup --verify {store.roots['data']}' with the store's settings"
+        )
+    if kinds == {"account"}:
+        return "each line says what to do"
+    if not is_after_repair:
+        return "put back any file that is missing, then run 'lmtp-deliver check --repair'"
+    return (
+        "put back any file that is missing, or run 'lmtp-deliver restore USER DIR'. "
+        "For what no backup has, see 'lmtp-deliver give-up --help'"
+    )
 
 
 @click.command()
@@ -90,46 +98,35 @@ def rebuild(context: Context, user: str) -> int:
     return 0
 
 
-@click.command()
-@directory_argument
-@click.pass_obj
-@recorded("backup")
-def backup(context: Context, directory: Path) -> int:
-    """Make DIR a store with the same mail, or bring it up to date.
-
-    Mail keeps flowing meanwhile; purge waits. A damaged message is named and passed over.
-
-    \b
-    Example:
-      lmtp-deliver backup /mnt/backup/mail
-    """
-    with progress_bar("Backing up") as progress:
-        done = context.store(read_only=True).backup(directory, progress=progress)
-    say(f"{directory} holds {counted(done.messages, 'message')}; {done.copied:,} copied now")
-    return _status(done.problems)
-
-
-@click.command()
+@click.command("give-up")
 @user_argument
-@directory_argument
-@click.option("--mailbox", metavar="M", help="Only this mailbox.")
+@click.option("--yes", is_flag=True, help="Do not ask.")
 @click.pass_obj
-def restore(context: Context, user: str, directory: Path, mailbox: str | None) -> int:
-    """Bring back from the backup in DIR the messages that a user lacks.
+def give_up(context: Context, user: str, yes: bool) -> None:
+    """Accept that what is missing of a user's mail is lost for good.
 
-    They keep their flags and dates, and get new UIDs. Nothing is removed.
+    Until then the store waits for it: a missing account takes no mail, and no purge collects unused
+    attachments. Afterwards the lost mail's attachments are collected, so it would be damaged if its
+    files turned up again. So first make sure that every volume is mounted, and try 'restore'.
+
+    All mail that can be read stays, and a backup keeps what it has. If nothing is left of the
+    account, its next mail or a restore starts a new one.
 
     \b
     Example:
-      lmtp-deliver restore bob@example.org /mnt/backup/mail --mailbox Archive
+      lmtp-deliver give-up bob@example.org
     """
-    store = context.store(create=context.settings.storage.create)
-    with progress_bar("Restoring") as progress:
-        done = store.restore(user, directory, mailbox, progress=progress)
-    say(
-        f"restored {counted(done.copied, 'message')}; {done.messages - done.copied:,} already there"
-    )
-    return _status(done.problems)
+    store, name = context.store(), account_name(user)
+    if not yes:
+        click.confirm(f"Is all that is missing of {name} gone for good?", abort=True, err=True)
+    given_up = store.give_up(name)
+    lost = counted(given_up.messages, "message")
+    if given_up.account_is_gone:
+        say(f"gave up the account {name}, which had {lost}")
+    elif given_up.messages:
+        say(f"gave up {lost} of {name}")
+    else:
+        say(f"{name} lacks no message, and is in order")
 
 
-COMMANDS = [check, rebuild, backup, restore]
+COMMANDS = [check, rebuild, give_up]

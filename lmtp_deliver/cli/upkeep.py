@@ -16,11 +16,14 @@ from lmtp_deliver.text import counted, size_text
 @click.argument("user", required=False)
 @click.option("--dry-run", is_flag=True, help="Only say what would be freed.")
 @click.option("--compact", is_flag=True, help="Also compress m.* files harder. Slow.")
+@click.option("--erase", is_flag=True, help="Keep no expunged mail, whatever storage.keep_deleted.")
 @json_option
 @click.pass_obj
 @recorded("purge")
-def purge(context: Context, user: str | None, dry_run: bool, compact: bool, as_json: bool) -> int:
-    """Free the space of expunged mail.
+def purge(
+    context: Context, user: str | None, dry_run: bool, compact: bool, erase: bool, as_json: bool
+) -> int:
+    """Free the space of mail that was expunged more than storage.keep_deleted ago.
 
     With no USER, for everyone; that also collects unreferenced attachments and temporary files.
 
@@ -30,7 +33,7 @@ def purge(context: Context, user: str | None, dry_run: bool, compact: bool, as_j
     """
     store = context.store(read_only=dry_run)
     purged = (store if user is None else store.account(user)).purge(
-        dry_run=dry_run, compact=compact
+        dry_run=dry_run, compact=compact, erase=erase
     )
     if as_json:
         say_json(asdict(purged))

@@ -2,7 +2,6 @@
 
 import sys
 from codecs import BOM_UTF8
-from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -14,12 +13,20 @@ from lmtp_deliver.server.system import hand_over
 from lmtp_deliver.text import counted, read_text, size_text
 from lmtp_deliver.users import edit, passwd
 from lmtp_deliver.users.quota import usage
-from store import Account, InvalidError, NotFoundError, Store, StoreError, account_name
+from store import (
+    Account,
+    ConflictError,
+    InvalidError,
+    NotFoundError,
+    Store,
+    StoreError,
+    account_name,
+)
 
 
 @click.group("user")
 def users() -> None:
-    """Add, list and remove the users in users.file. A running server notices at once.
+    """Add, list, rename and remove the users in users.file. A running server notices at once.
 
     \b
     Examples:
@@ -135,13 +142,55 @@ def remove(context: Context, user: str, delete_mail: bool) -> None:
       lmtp-deliver user remove bob@example.org --delete-mail
     """
     name, account = account_name(user), None
-    if delete_mail and (store := _store(context)):
-        with suppress(NotFoundError):
-            account = store.account(name)
+    store = _store(context) if delete_mail else None
+    if store and _has_account(store, name):
+        account = store.account(name, create=True)  # which refuses one that is missing, or a copy
     if context.settings.users.file or not account:
         edit.remove(_file(context), name, needed=not account)  # first, so that no more mail comes
     if account:
         _delete_mail(account)
+
+
+@users.command()
+@click.argument("old")
+@click.argument("new")
+@click.pass_obj
+def rename(context: Context, old: str, new: str) -> None:
+    """Give a user another address. The mail, its UIDs, the password and the quota stay.
+
+    Mail for both addresses is deferred meanwhile. If it is stopped, run it again.
+
+    \b
+    Example:
+      lmtp-deliver user rename bob@example.org robert@example.org
+    """
+    path, store = context.settings.users.file, _store(context)
+    old, new = account_name(old), passwd.user_name(new) if path else account_name(new)
+    in_file = {each.account for each in passwd.parse(read_text(path), path)} if path else set()
+    if {old, new} <= in_file:
+        raise ConflictError(f"{new} is in {path} already")
+
+    def change_the_file() -> None:
+        if path and old in in_file:
+            edit.rename(path, old, new)
+
+    if store and _has_account(store, old):
+        store.rename_account(old, new, change_the_file)
+    elif old not in in_file:
+        raise NotFoundError(f"there is no user {old}")
+    elif store and _has_account(store, new):  # the user would get someone else's mail
+        raise ConflictError(f"there is an account {new} already")
+    else:
+        change_the_file()
+    say(f"renamed {old} to {new}")
+
+
+def _has_account(store: Store, name: str) -> bool:
+    try:
+        store.account(name)
+    except NotFoundError:
+        return False
+    return True
 
 
 def _delete_mail(account: Account) -> None:
@@ -152,7 +201,7 @@ def _delete_mail(account: Account) -> None:
     inbox.expunge(None)
     for name in account.subscriptions():
         account.unsubscribe(name)
-    purged = account.purge()
+    purged = account.purge(erase=True)
     say(f"deleted {counted(messages, 'message')}, and freed {size_text(max(purged.bytes, 0))}")
     for path in purged.quarantined:
         say(f"kept what no index names in {path}")

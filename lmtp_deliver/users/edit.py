@@ -34,6 +34,21 @@ def remove(path: Path, account: str, *, needed: bool = True) -> None:
             del lines[at]
 
 
+def rename(path: Path, old: str, new: str) -> None:
+    with _editing(path) as lines:
+        if _lines_of(new, lines, path):
+            raise ConflictError(f"{new} is in {path} already")
+        for at in _lines_of(old, lines, path, needed=True):
+            _, colon, other_fields = lines[at].partition(":")
+            lines[at] = new + colon + other_fields
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Create or replace a users file, or a copy of one."""
+    with _locked_directory(path) as resolved:
+        _replace(resolved, content)
+
+
 def _lines_of(account: str, lines: list[str], path: Path, *, needed: bool = False) -> list[int]:
     found = [x.line - 1 for x in passwd.parse("\n".join(lines), path) if x.account == account]
     if needed and not found:
@@ -43,14 +58,21 @@ def _lines_of(account: str, lines: list[str], path: Path, *, needed: bool = Fals
 
 @contextmanager
 def _editing(path: Path, *, create: bool = False) -> Iterator[list[str]]:
-    path = path.resolve()  # a symbolic link stays one
-    directory = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        fcntl.flock(directory, fcntl.LOCK_EX)  # the file's own lock would go with each rename
+    with _locked_directory(path) as path:
         text = "" if create and not path.exists() else read_text(path)
         lines = text.removesuffix("\n").split("\n") if text else []
         yield lines
         _replace(path, "".join(f"{line}\n" for line in lines).encode())
+
+
+@contextmanager
+def _locked_directory(path: Path) -> Iterator[Path]:
+    """Give the file's real path, and sync its directory afterwards."""
+    path = path.resolve()  # a symbolic link stays one
+    directory = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(directory, fcntl.LOCK_EX)  # the file's own lock would go with each rename
+        yield path
         os.fsync(directory)
     finally:
         os.close(directory)

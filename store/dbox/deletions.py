@@ -69,7 +69,9 @@ def note_removal(
         stored = journal.map.table.get(row.map_uid)
         is_clone = stored is not None and stored.instance != row.guid[:_KEY_SIZE]
         own_instance = stored.instance if stored and is_clone else b""
-        messages.append(NotedMessage(row.uid, row.guid, own_instance, *flags, row.received, row.bare))
+        messages.append(
+            NotedMessage(row.uid, row.guid, own_instance, *flags, row.received, row.bare)
+        )
     add_note(journal, transaction, kind, folder.name, folder.guid, messages)
 
 

@@ -9,8 +9,8 @@ from store.dbox.boxindex import MAX_UID, BoxOp
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp
 from store.dbox.picture import entries_of
-from store.index.log import Log
 from store.errors import ConflictError, DamagedError, InvalidError, UnavailableError
+from store.index.log import Log
 
 
 def create(journal: Journal, name: str) -> Folder:

@@ -43,8 +43,8 @@ class Identity:
     @property
     def is_whole(self) -> bool:
         """Whether both copies of the header are sound, in the entry and in every marker."""
-        files = [*self._markers.values(), *filter(None, [self._registered])]
-        return all(each.has_both_headers for each in files)
+        entry_is_whole = not self._registered or self._registered.has_both_headers
+        return entry_is_whole and all(each.has_both_headers for each in self._markers.values())
 
     @property
     def loss(self) -> str | None:
@@ -97,7 +97,11 @@ class Identity:
             command = f"lmtp-deliver user rename {' '.join(entry.renaming)}"
             raise UnavailableError(f"{home.account} is being renamed; to finish, run '{command}'")
         for role, marker in self._markers.items():
-            if (marker.account, marker.id, marker.store) != (entry.account, entry.id, home.roots.id):
+            if (marker.account, marker.id, marker.store) != (
+                entry.account,
+                entry.id,
+                home.roots.id,
+            ):
                 raise _replaced(home, role, marker)
         # A process that was started before the alt root was added does not know that root.
         parts = [role for role in entry.parts if role in home.roots.paths]

@@ -1,4 +1,4 @@
-"""A note that messages have left a mailbox, or have come back. Its fields are its format on disk."""
+"""A note that messages have left a mailbox, or are back. Fields are in their order on disk."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple

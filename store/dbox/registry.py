@@ -8,6 +8,7 @@ write is never synced. So the progress may lag behind the map log, but it is nev
 that is whole. A log that is behind its progress has been put back from an older copy.
 """
 
+import random
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -123,12 +124,15 @@ class Registry:
                 found.update(fs.names_in(f"{root}/{DIRECTORY}/{prefix}"))
         return sorted(found)
 
-    def accounts(self, prefix: str = "") -> Iterator[str]:
+    def accounts(self, prefix: str = "", *, shuffled: bool = False) -> Iterator[str]:
         """The known accounts whose homes are below this prefix."""
         is_last_level = prefix.count("/") == self._template.count("/")
-        for name in self.children(prefix):
+        children = self.children(prefix)
+        if shuffled:
+            random.shuffle(children)
+        for name in children:
             if not is_last_level:
-                yield from self.accounts(f"{prefix}{name}/")
+                yield from self.accounts(f"{prefix}{name}/", shuffled=shuffled)
             elif name.startswith(fs.TEMP_PREFIX) and not self._is_entry(prefix + name):
                 continue
             elif account := names.account_at(self._template, prefix + name):

@@ -126,7 +126,9 @@ class Relocation:
         self.rewritten += len(copies.replaced)
         self._tally.result.messages += len(dead)
         self._tally.result.bytes += sizes - copies.size
-        self.moved += sum(self._destination(row)[:2] != row.name[:2] for row in live if row.refcount)
+        self.moved += sum(
+            self._destination(row)[:2] != row.name[:2] for row in live if row.refcount
+        )
         garbage.collect(journal, self._tally)
 
     def _is_to_be_dropped(self, row: MapRow) -> bool:

@@ -34,7 +34,9 @@ def rename(roots: Roots, old: str, new: str, meanwhile: Callable[[], object]) ->
     final = roots.registry.read(new)
     if not final or final.entry.renaming:
         _move_home(source, target, registered.entry)
-        roots.registry.write(replace(registered.entry, account=new, renaming=()), registered.progress)
+        roots.registry.write(
+            replace(registered.entry, account=new, renaming=()), registered.progress
+        )
     roots.registry.remove(old)
 
 

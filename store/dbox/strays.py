@@ -122,7 +122,10 @@ def _gaps(file: fs.File, rows: list[MapRow]) -> tuple[int, list[tuple[int, int]]
         salt, at = 0, min((row.offset for row in rows), default=0)
     size = file.stat().st_size
     gaps = []
-    for start, end in (*sorted((row.offset, row.offset + row.length) for row in rows), (size, size)):
+    for start, end in (
+        *sorted((row.offset, row.offset + row.length) for row in rows),
+        (size, size),
+    ):
         if at < min(start, size):
             gaps.append((at, min(start, size)))
         at = end

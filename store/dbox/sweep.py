@@ -60,8 +60,8 @@ def _settled(
             if index.log.damage:
                 raise journal.damaged(index.log.damage)
             journal.identity.require_own()
-            if problem := journal.identity.loss:
-                raise DamagedError(f"{journal.home.account}: {problem}")
+            if loss := journal.identity.loss:
+                raise DamagedError(f"{journal.home.account}: {loss}")
             owed = list(index.garbage_links)
         yield journal, owed
     roots.verify(reading=not for_good)  # a volume that left meanwhile would have hidden accounts

@@ -6,8 +6,8 @@ from typing import Self
 from store import names
 from store.attachments.objects.names import Member
 from store.dbox import usage
-from store.dbox.health import require_usable
 from store.dbox.garbage import Purged
+from store.dbox.health import require_usable
 from store.dbox.marking import Marking
 from store.dbox.recovery import reattach
 from store.dbox.recovery.finding import Finding

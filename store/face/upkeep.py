@@ -1,6 +1,5 @@
 """Work that runs over many accounts under the maintenance lock."""
 
-import random
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -145,9 +144,7 @@ def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
     roots.verify(reading=True)
     deadline = time.monotonic() + (float("inf") if time_limit is None else time_limit)
     problems = [problem for _, problem in doubts_from_the_upgrade(roots)]
-    accounts = list(roots.registry.accounts())
-    random.shuffle(accounts)
-    for account in accounts:
+    for account in roots.registry.accounts(shuffled=True):
         try:
             require_healthy(Journal(Home(roots, account)))
         except (StoreError, OSError) as error:

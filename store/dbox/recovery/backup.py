@@ -76,7 +76,9 @@ class AccountBackup:
         if backwards := lineage.gone_backwards(live, held):
             state = "has gone back to an earlier state"
             try:
-                lineage.disown_uids(self._run.writable_source(self._account), backwards, unexplained)
+                lineage.disown_uids(
+                    self._run.writable_source(self._account), backwards, unexplained
+                )
             except (StoreError, OSError) as error:
                 state += f", and could not be given a new UIDVALIDITY ({error})"
             raise ConflictError(self._refusal(state, unexplained))
@@ -115,7 +117,9 @@ class AccountBackup:
         if mended:
             result.notices.append(f"{self._account}: mended {len(mended)} of its messages")
         if left := len(unreadable - mended):
-            problem = f"{left} of its messages are damaged in the backup, and not sound in the store"
+            problem = (
+                f"{left} of its messages are damaged in the backup, and not sound in the store"
+            )
             result.problems.append(f"{self._account}: {problem}")
 
     def _finish(self) -> None:

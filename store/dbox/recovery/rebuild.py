@@ -94,7 +94,10 @@ def _count_missing(salvage: Salvage, progress: Progress) -> int:
     newest_note = max([salvage.purged.seq, *(note.seq for note in salvage.notes)])
     mail_files_are_newer = salvage.newly_found or newest_note > old.map.seq
     size = sum(each.size * count for each, count in salvage.holders.items())
-    if mail_files_are_newer and (salvage.holders.total(), size) == (progress.messages, progress.size):
+    if mail_files_are_newer and (salvage.holders.total(), size) == (
+        progress.messages,
+        progress.size,
+    ):
         return 0  # the others have been expunged and purged since
     added = progress.next_map_uid - old.map.next_uid
     return max(min(added - salvage.newly_found, progress.messages), 0)
@@ -192,7 +195,9 @@ def _publish(salvage: Salvage, boxes: list[BoxRemains], account_id: bytes) -> No
         fields["account"] = account_id
         _replace(home, home.box_index(box.number), fields, [(seq, operations)] * _COPIES)
     transactions = [*[(seq, own, dict.fromkeys(counts, ()))] * _COPIES, (seq, counts)]
-    _replace(home, home.map_index, {"id": secrets.token_bytes(8), "account": account_id}, transactions)
+    _replace(
+        home, home.map_index, {"id": secrets.token_bytes(8), "account": account_id}, transactions
+    )
 
 
 def _lost_notes(salvage: Salvage, seq: int) -> Iterator[Note]:

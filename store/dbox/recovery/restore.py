@@ -118,7 +118,9 @@ class Restore:
             if not self._is_in_wanted_mailbox(each):
                 continue
             row = each.entry.row
-            damaged = _take_match(unreadable, each, is_in_place=in_place[each.mailbox, row.guid] > 0)
+            damaged = _take_match(
+                unreadable, each, is_in_place=in_place[each.mailbox, row.guid] > 0
+            )
             if not damaged and (in_place[each.mailbox, row.guid] > 0 or lacking[row.guid] <= 0):
                 in_place[each.mailbox, row.guid] -= 1
                 present += 1

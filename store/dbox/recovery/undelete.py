@@ -54,9 +54,7 @@ def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
     return sorted(found.values(), key=lambda each: (each.mailbox, each.entry.row.uid))
 
 
-def undelete(
-    journal: Journal, select: Select | None, dry_run: bool
-) -> Transferred:
+def undelete(journal: Journal, select: Select | None, dry_run: bool) -> Transferred:
     """Add each selected message to the mailbox that it left, under a new UID."""
     taken = picture.take(journal)
     chosen = list(filter(select, recoverable(journal, taken)))

@@ -1,0 +1,138 @@
+"""The commands that back up and restore."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lmtp_deliver import errors
+from lmtp_deliver.cli.common import Context, conclude, progress_bar, say
+from lmtp_deliver.cli.criteria import Criteria, criteria_options
+from lmtp_deliver.cli.listing import print_recoverable
+from lmtp_deliver.cli.recording import recorded
+from lmtp_deliver.cli.undelete import Choice, deleted_since_option, dry_run_option
+from lmtp_deliver.errors import SettingsError
+from lmtp_deliver.server.system import hand_over
+from lmtp_deliver.text import counted
+from lmtp_deliver.users import backup as users_backup
+
+_DIRECTORY = click.Path(file_okay=False, path_type=Path)
+
+
+def _directory(context: Context, given: Path | None) -> Path:
+    directory = given or context.settings.backup.directory
+    if not directory:
+        raise click.UsageError("Give DIR, or set backup.directory.", click.get_current_context())
+    return directory
+
+
+@click.command()
+@click.argument("directory", metavar="[DIR]", type=_DIRECTORY, required=False)
+@click.option("--create", is_flag=True, help="Start a new backup, even if storage.create is off.")
+@click.option("--verify", is_flag=True, help="Read all of the backup, and mend it from the store.")
+@click.option(
+    "--give-up",
+    metavar="USER",
+    multiple=True,
+    help="Take the mail of this user that only the backup has for deleted.",
+)
+@click.pass_obj
+@recorded("backup")
+def backup(
+    context: Context, directory: Path | None, create: bool, verify: bool, give_up: tuple[str, ...]
+) -> int:
+    """Make DIR a store with the same mail, or bring it up to date.
+
+    DIR is backup.directory by default. Mail keeps flowing meanwhile; purge waits. A message leaves
+    the backup only once it was expunged, and backup.keep_deleted has passed since. Trouble with one
+    account is named, and the others are backed up.
+
+    \b
+    Example:
+      lmtp-deliver backup --create /mnt/backup/mail
+    """
+    settings, directory = context.settings, _directory(context, directory)
+    with progress_bar("Backing up") as progress:
+        done = context.store(read_only=True).backup(
+            directory,
+            progress=progress,
+            create=create or settings.storage.create,
+            verify=verify,
+            give_up=give_up,
+        )
+    if settings.users.file:
+        try:
+            users_backup.back_up(settings.users.file, directory, settings.backup.keep_deleted)
+        except (SettingsError, OSError) as error:
+            done.problems.append(f"the users file was not backed up: {errors.describe(error)}")
+    say(f"{directory} holds {counted(done.messages, 'message')}; {done.copied:,} copied now")
+    return conclude(done.problems, done.notices)
+
+
+@click.command()
+@click.argument("arguments", metavar="USER [DIR] [TEXT]...", nargs=-1)
+@click.option("--all-users", is_flag=True, help="Every user of the backup, in place of USER.")
+@click.option("--mailbox", metavar="M", help="Only this mailbox.")
+@criteria_options
+@click.option("--deleted", is_flag=True, help="Also what the backup keeps as deleted.")
+@deleted_since_option
+@dry_run_option
+@click.pass_obj
+def restore(
+    context: Context,
+    /,
+    arguments: tuple[str, ...],
+    all_users: bool,
+    mailbox: str | None,
+    deleted: bool,
+    deleted_since: datetime | None,
+    dry_run: bool,
+    **given: Any,
+) -> int:
+    """Bring back from the backup in DIR the messages that a user lacks.
+
+    A message that the user has only moved is not lacking. One that cannot be read is replaced.
+    They keep their flags and dates, and get new UIDs. DIR is backup.directory by default.
+
+    \b
+    Examples:
+      lmtp-deliver restore bob@example.org /mnt/backup/mail --deleted --from alice --dry-run
+      lmtp-deliver restore --all-users /mnt/backup/mail
+    """
+    rest = list(arguments)
+    if not (all_users or rest):
+        raise click.UsageError("Give USER, or --all-users.", click.get_current_context())
+    user = None if all_users else rest.pop(0)
+    directory = _directory(context, Path(rest.pop(0)) if rest else None)
+    choice = Choice(Criteria(given, tuple(rest)), deleted_since)
+    store = context.store(create=context.settings.storage.create, read_only=dry_run)
+    with progress_bar("Restoring") as progress:
+        done = store.restore(
+            user,
+            directory,
+            mailbox,
+            progress=progress,
+            select=choice if choice.criteria or deleted_since or dry_run else None,
+            deleted=deleted or deleted_since is not None,
+            dry_run=dry_run,
+        )
+    if dry_run:
+        print_recoverable(choice.chosen, as_json=False)
+    elif all_users:
+        _restore_users_file(context, directory)
+    verb = "would restore" if dry_run else "restored"
+    say(f"{verb} {counted(done.copied, 'message')}; {done.messages - done.copied:,} already there")
+    return conclude(choice.problems + done.problems, done.notices)
+
+
+def _restore_users_file(context: Context, directory: Path) -> None:
+    path = context.settings.users.file
+    if path and users_backup.restore(directory, path):
+        hand_over(path, context.settings.service)
+        say(f"restored the users file to {path}")
+    elif (directory / users_backup.NAME).exists():
+        say(f"the backup's users file is {directory / users_backup.NAME}, and was not restored")
+
+
+COMMANDS = [backup, restore]
