@@ -56,7 +56,7 @@ def weekly(context: Context) -> int:
     """
     results = [_run(context, check)]
     if directory := context.settings.backup.directory:
-        results.append(_run(context, backup, directory=directory))
+        results.append(_run(context, backup, directory=directory, verify=True))
     return 0 if all(results) else 1
 
 

@@ -1,5 +1,5 @@
-"""Answer one HTTP request for /metrics or /health. It runs in a process of its own, since a
-failing disk may hang it."""
+"""Answer one HTTP request for /metrics, /health or /ready. It runs in a process of its own, since
+a failing disk may hang it."""
 
 import shutil
 import signal
@@ -19,9 +19,11 @@ from lmtp_deliver.delivery import Agent
 from lmtp_deliver.metrics import BUCKETS, RESULTS, Table
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.storage import open_store
+from lmtp_deliver.text import counted
 from store import StoreError
 
 _SECONDS = 10
+_ACCOUNTS_NAMED = 5
 _COUNTERS = {
     "delivered_bytes": ("bytes", "Bytes of the copies that were saved"),
     "saved_bytes": ("bytes saved", "Of those, the bytes that did not have to be written"),
@@ -89,7 +91,23 @@ class Report(NamedTuple):
         return family
 
     def problem(self) -> str | None:
-        """Why mail would be deferred now."""
+        """Why mail would be deferred now, for everyone or for some accounts."""
+        return self.service_problem() or self._account_problems()
+
+    def _account_problems(self) -> str | None:
+        try:
+            with open_store(self.settings, read_only=True) as store:
+                # The rest of the time before the alarm is for the volumes, S3 and the ledger.
+                problems = store.account_problems(time_limit=_SECONDS / 5)
+        except Exception as error:
+            return errors.describe(error)
+        if not problems:
+            return None
+        heading = f"{counted(len(problems), 'problem')} with accounts; run 'lmtp-deliver check'"
+        return "\n".join([heading, *problems[:_ACCOUNTS_NAMED]])
+
+    def service_problem(self) -> str | None:
+        """Why mail would be deferred now, whoever it is for."""
         if not self.workers:
             return "no worker is running"
         try:
@@ -127,8 +145,11 @@ def _page(path: str, report: Report) -> tuple[int, str, bytes]:
     if path == "/metrics":
         (registry := CollectorRegistry()).register(report)
         return 200, CONTENT_TYPE_LATEST, generate_latest(registry)
-    if path != "/health":
-        return 404, "text/plain", b"there are only /metrics and /health\n"
-    problem = report.problem()
+    if path == "/health":
+        problem = report.problem()
+    elif path == "/ready":
+        problem = report.service_problem()
+    else:
+        return 404, "text/plain", b"there are only /metrics, /health and /ready\n"
     text = f"{problem or 'ok'}\n".encode(errors="replace")
     return 503 if problem else 200, "text/plain; charset=utf-8", text

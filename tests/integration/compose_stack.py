@@ -87,11 +87,13 @@ def test_scheduled_job_backs_up_to_a_directory_of_the_host(stack, tmp_path, monk
     monkeypatch.setenv("BACKUP", str(backup))
     monkeypatch.setenv("PURGE_INTERVAL", "5s")
     stack.up()
+    wait_for(lambda: "purge was skipped" in stack.log("purge"))
+    stack.exec("purge", "lmtp-deliver", "backup", "--create")
     stack.cli("deliver", POSTMASTER, "/etc/os-release")
     wait_for(lambda: " holds 1 message" in stack.log("purge"))
     wait_for(lambda: "nightly ended with status 0" in stack.log("purge"))
     stack.exec("purge", "lmtp-deliver", "weekly")
-    assert (backup / "lmtp-deliver.root").exists()
+    assert POSTMASTER in (backup / "passwd").read_text()
     mounts = {each["Destination"]: each["RW"] for each in stack.inspect("purge")["Mounts"]}
     assert mounts["/var/lib/lmtp-deliver-users"] is False
 

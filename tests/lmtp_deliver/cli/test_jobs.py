@@ -53,6 +53,18 @@ def test_nightly_backs_up_and_then_purges(backed_up, root):
     assert results(root) == {"backup": True, "purge": True}
 
 
+def test_weekly_verifies_the_backup(backed_up):
+    spy = "import store; store.Store.backup = lambda self, directory, **options: exit(str(options))"
+    assert b"'verify': True" in backed_up.but(prelude=spy).run("weekly").stderr
+
+
+def test_nightly_starts_no_backup_below_an_empty_mount_point(backed_up, tmp_path):
+    (tmp_path / "backup").mkdir()
+    done = backed_up.but({"storage.create": "false"}).run("nightly")
+    assert (done.returncode, b"purge was skipped" in done.stderr) == (1, True)
+    assert os.listdir(tmp_path / "backup") == []
+
+
 def test_nightly_compacts(cli):
     spy = "import store; store.Store.purge = lambda self, **options: exit(str(options))"
     assert b"'compact': True" in cli.but(prelude=spy).run("nightly").stderr

@@ -106,8 +106,26 @@ def test_health_follows_the_volumes(serve, root):
     (root / "attachments").rename(root / "away")
     status, reason = get(server, "/health")
     assert (status, "mount its volume" in reason, metrics(server)["healthy"]) == (503, True, 0)
+    assert get(server, "/ready") == (503, reason)
     (root / "away").rename(root / "attachments")
     assert get(server, "/health")[0] == 200
+
+
+def test_lost_accounts_fail_health_but_the_server_starts_and_is_ready(serve, cli, root, tmp_path):
+    lost = [f"user{number}@example.net" for number in range(7)]
+    for user in (BOB, *lost):
+        cli.ok("deliver", user, input=plain())
+    for user in lost:
+        (root / "users/example.net" / user.partition("@")[0]).rename(tmp_path / user)
+    server = serve(MONITORED)
+    status, text = get(server, "/health")
+    heading, *named = text.splitlines()
+    assert (status, heading.startswith("7 problems"), len(named)) == (503, True, 5)
+    assert all("@example.net" in line for line in named)
+    assert (get(server, "/ready"), metrics(server)["healthy"]) == ((200, "ok\n"), 0)
+    for user in lost:
+        (tmp_path / user).rename(root / "users/example.net" / user.partition("@")[0])
+    assert get(server, "/health") == (200, "ok\n")
 
 
 def test_metrics_give_each_jobs_last_run(serve, cli, root):
