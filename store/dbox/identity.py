@@ -15,7 +15,7 @@ from store.dbox.home import HOME_ROLES, Home
 from store.dbox.home_marker import HomeMarker
 from store.dbox.mounts import require_mounted
 from store.dbox.registry import AccountEntry, Progress, Registered
-from store.dbox.roots import DATA, INDEX
+from store.dbox.roots import ALT, DATA, INDEX
 from store.errors import DamagedError, UnavailableError
 
 
@@ -34,6 +34,8 @@ class Identity:
         self.progress = Progress()
         self.objection: str | None = None
         """Why the files may be read, but not changed."""
+        self.is_alt_part_missing = False
+        """The account's other mail can then still be read by a command."""
 
     @property
     def entry(self) -> AccountEntry | None:
@@ -61,7 +63,8 @@ class Identity:
     def verify(self) -> None:
         """Read the entry and the markers. Raises UnavailableError if a known account is amiss."""
         home = self._home
-        self._registered, self._is_claimed, self.objection = None, False, None
+        self._registered, self.objection = None, None
+        self._is_claimed = self.is_alt_part_missing = False
         try:
             registered = home.roots.registry.read(home.account)
         except DamagedError as error:
@@ -81,7 +84,7 @@ class Identity:
     def refresh(self) -> None:
         """As verify(), but quick while nothing has changed. Every transaction begins with this."""
         progress = None
-        if self._registered and self._watched_files_are_unchanged():
+        if self._registered and not self.objection and self._watched_files_are_unchanged():
             progress = registry.read_progress(self._entry_paths[0], self._registered.encoded)
         if progress is None:
             self.verify()
@@ -107,8 +110,10 @@ class Identity:
         parts = [role for role in entry.parts if role in home.roots.paths]
         for role in parts:
             if role not in self._markers or not fs.exists(f"{home.on(role)}/mailboxes"):
-                home.roots.verify(reading=True)
-                raise _missing(home, role)
+                if role != ALT:
+                    home.roots.verify(reading=True)
+                    raise UnavailableError(_missing(home, role))
+                self.objection, self.is_alt_part_missing = _missing(home, role), True
         self.id = entry.id
         # The part with the indexes needs no watching, since its logs are looked at all the time.
         others = (role for role in parts if role != home.index_role)
@@ -133,7 +138,7 @@ class Identity:
                     self.objection = _only_a_copy(home, home.index_role, other.account)
 
     def require_own(self) -> None:
-        """Raise if the files are only a copy of another account's, or come from another store."""
+        """Raise if the files are a copy, come from another store, or lack their alt part."""
         if self.objection:
             raise UnavailableError(self.objection)
 
@@ -218,14 +223,14 @@ def _signature(path: str) -> tuple[int, int] | None:
     return (status.st_ino, status.st_mtime_ns) if status else None
 
 
-def _missing(home: Home, role: str) -> UnavailableError:
+def _missing(home: Home, role: str) -> str:
     directory = home.on(role)
     if role in home.present_roles():
-        return UnavailableError(
+        return (
             f"{home.account}: a part of {directory} is missing; mount its volume or put it back, "
             "and then run 'lmtp-deliver check --repair'"
         )
-    return UnavailableError(
+    return (
         f"{home.account}: {directory} is missing; mount its volume or put it back. "
         "If it is gone for good, see 'lmtp-deliver give-up --help'"
     )

@@ -84,6 +84,8 @@ class Journal:
         self.roots.verify(reading=True)
         with self._state:
             self.identity.verify()
+            if self.identity.is_alt_part_missing:
+                self.identity.require_own()
 
     def require_writable(self) -> None:
         """Raise unless the account is all there, and is this store's to change."""

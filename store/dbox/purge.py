@@ -14,7 +14,8 @@ from store.dbox.relocate import Relocation, hold
 
 def purge(journal: Journal, tally: Tally) -> None:
     """Remove the messages that were expunged longer ago than the tally's `keep_deleted`."""
-    journal.require_writable()  # raises what bury() would only log
+    with journal.locked():  # raises what bury() would only log
+        pass
     expunge.bury(journal)
     with ExitStack() as stack:
         with journal.reading() as index:

@@ -88,6 +88,8 @@ def test_repeated_backup_copies_only_what_is_new(cli, root, copy, before):
     change_everything(root)
     assert "; 2 copied" in cli.text("backup", copy)
     assert (state(copy), folders(copy)) == (state(root), folders(root))
+    assert (disk.blob_count(copy), len(disk.references(copy))) == (2, 4)  # with Carol's deleted one
+    cli.but({"backup.keep_deleted": 0}).ok("backup", copy)
     assert (disk.blob_count(copy), len(disk.references(copy))) == (2, 3)
 
 

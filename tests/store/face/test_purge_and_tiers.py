@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from store import UnavailableError
-from store.dbox import garbage, save
+from store import UnavailableError, fs
+from store.dbox import save
 from store.dbox.journal import Journal
 from store.dbox.mdbox import Appender
 from store.dbox.sdbox import Singles
@@ -150,7 +150,9 @@ def test_conversion_both_ways_keeps_shared_messages_apart_and_whole(open_store, 
 
 
 @formats
-@pytest.mark.parametrize("step", [(Journal, "run"), (garbage, "remove")], ids=["before", "after"])
+@pytest.mark.parametrize(
+    "step", [(Journal, "run"), (fs, "remove_durably")], ids=["before", "after"]
+)
 @pytest.mark.parametrize("job", ["purge", "altmove", "convert"])
 def test_crash_around_the_commit_of_a_move(open_store, tmp_path, monkeypatch, format, step, job):
     store = open_store(format=format, alt_root=tmp_path / "alt", grace=0)
