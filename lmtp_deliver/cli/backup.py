@@ -9,7 +9,7 @@ import click
 from lmtp_deliver import errors
 from lmtp_deliver.cli.common import Context, conclude, progress_bar, say
 from lmtp_deliver.cli.criteria import Criteria, criteria_options
-from lmtp_deliver.cli.listing import print_recoverable
+from lmtp_deliver.cli.listing import RecoverablePrinter
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.cli.undelete import Choice, deleted_since_option, dry_run_option
 from lmtp_deliver.errors import SettingsError
@@ -105,7 +105,8 @@ def restore(
         raise click.UsageError("Give USER, or --all-users.", click.get_current_context())
     user = None if all_users else rest.pop(0)
     directory = _directory(context, Path(rest.pop(0)) if rest else None)
-    choice = Choice(Criteria(given, tuple(rest)), deleted_since)
+    printer = RecoverablePrinter(as_json=False) if dry_run else None
+    choice = Choice(Criteria(given, tuple(rest)), deleted_since, printer)
     store = context.store(create=context.settings.storage.create, read_only=dry_run)
     with progress_bar("Restoring") as progress:
         done = store.restore(
@@ -117,9 +118,7 @@ def restore(
             deleted=deleted or deleted_since is not None,
             dry_run=dry_run,
         )
-    if dry_run:
-        print_recoverable(choice.chosen, as_json=False)
-    elif all_users:
+    if all_users and not dry_run:
         _restore_users_file(context, directory)
     verb = "would restore" if dry_run else "restored"
     say(f"{verb} {counted(done.copied, 'message')}; {done.messages - done.copied:,} already there")

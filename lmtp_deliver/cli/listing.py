@@ -1,7 +1,6 @@
 """Print messages, one to a line."""
 
 from collections.abc import Iterable
-from itertools import groupby
 from typing import Any
 
 from lmtp_deliver.cli.common import complain, say, say_json, timestamp
@@ -25,16 +24,21 @@ def print_messages(mailbox: Mailbox, messages: Iterable[Message], as_json: bool)
     return status
 
 
-def print_recoverable(messages: list[RecoverableMessage], as_json: bool) -> None:
-    """Each under the mailbox that it would return to, and with the UID that it had."""
-    ordered = sorted(messages, key=lambda each: (each.account, each.mailbox, each.uid))
-    for (account, mailbox), group in groupby(ordered, lambda each: (each.account, each.mailbox)):
-        if not as_json:
-            say(f"{account} {mailbox}:")
-        for message in group:
-            deleted = timestamp(message.deleted.replace(microsecond=0)) if message.deleted else None
-            place = {"mailbox": mailbox, "uid": message.uid, "deleted": deleted}
-            _print(message, place if as_json else None)
+class RecoverablePrinter:
+    """Prints each message under the mailbox that it would return to, with the UID that it had."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self._heading = ""
+
+    def __call__(self, message: RecoverableMessage) -> None:
+        heading = f"{message.account} {message.mailbox}:"
+        if heading != self._heading and not self._as_json:
+            say(heading)
+        self._heading = heading
+        deleted = timestamp(message.deleted.replace(microsecond=0)) if message.deleted else None
+        place = {"mailbox": message.mailbox, "uid": message.uid, "deleted": deleted}
+        _print(message, place if self._as_json else None)
 
 
 def _print(message: Message, json_place: dict[str, Any] | None) -> int:

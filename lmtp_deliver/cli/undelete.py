@@ -8,7 +8,7 @@ import click
 
 from lmtp_deliver.cli.common import Context, conclude, json_option, say, say_json, user_argument
 from lmtp_deliver.cli.criteria import Criteria, criteria_options, words_argument
-from lmtp_deliver.cli.listing import print_recoverable
+from lmtp_deliver.cli.listing import RecoverablePrinter
 from lmtp_deliver.cli.parameters import MOMENT
 from lmtp_deliver.text import counted
 from store import DamagedError, RecoverableMessage, UnavailableError, mailbox_name
@@ -21,12 +21,12 @@ dry_run_option = click.option("--dry-run", is_flag=True, help="Only list what wo
 
 @dataclass
 class Choice:
-    """Decides about each message that could come back, and remembers those that it has chosen."""
+    """Decides about each message that could come back. In a dry run it prints those chosen."""
 
     criteria: Criteria
     deleted_since: datetime | None
+    printer: RecoverablePrinter | None
     mailbox: str | None = None
-    chosen: list[RecoverableMessage] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
     def __call__(self, message: RecoverableMessage) -> bool:
@@ -39,8 +39,8 @@ class Choice:
         except (DamagedError, UnavailableError) as error:  # it must not hide the others
             self.problems.append(str(error))
             return False
-        if is_chosen:
-            self.chosen.append(message)
+        if is_chosen and self.printer:
+            self.printer(message)
         return is_chosen
 
 
@@ -82,11 +82,10 @@ def undelete(
             "Say what to bring back: give criteria or --all. --dry-run lists it.",
             click.get_current_context(),
         )
-    choice = Choice(criteria, deleted_since, mailbox and mailbox_name(mailbox))
+    printer = RecoverablePrinter(as_json) if dry_run else None
+    choice = Choice(criteria, deleted_since, printer, mailbox and mailbox_name(mailbox))
     account = context.store(read_only=dry_run).account(user)
     done = account.undelete(choice, dry_run=dry_run)
-    if dry_run:
-        print_recoverable(choice.chosen, as_json)
     if not as_json:
         verb = "would bring" if dry_run else "brought"
         say(f"{verb} back {counted(done.copied, 'message')}")

@@ -1,6 +1,7 @@
 """A quick look at whether an account is all there. It reads no mail, and takes no lock."""
 
 from store import fs
+from store.dbox import inventory
 from store.dbox.journal import Journal
 from store.errors import UnavailableError
 
@@ -35,5 +36,10 @@ def _missing_files(journal: Journal) -> set[str]:
     home = journal.home
     with journal.reading() as index:
         paths = [f"{home.box_index(number)}.log" for number in index.folders]
-        paths += (home.path(file.name) for file in index.files.values())
-    return {path for path in paths if not fs.exists(path)}
+        files = [file.name for file in index.files.values()]
+    missing = {path for path in paths if not fs.exists(path)}
+    absent = {name for name in files if not fs.exists(home.path(name))}
+    for row in inventory.map_rows(journal) if absent else ():
+        if row.refcount and row.name in absent:  # a file with only expunged mail is not missed
+            missing.add(home.path(row.name))
+    return missing

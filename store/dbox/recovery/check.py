@@ -70,11 +70,26 @@ class Checker:
             *map(self._index, _miscounts(taken)),
             *self._messages(taken),
             *self._files(taken, on_disk - taken.garbage),
+            *self._kept(taken),
             *self._evidence(),
         ]
 
     def _index(self, problem: str) -> Finding:
         return self._finding("index", problem)
+
+    def _kept(self, taken: Picture) -> Iterator[Finding]:
+        """Expunged mail is not read, but the loss of a whole file of it is worth knowing."""
+        dead = [row for row in taken.rows.values() if not row.refcount]
+        paths = {name: self._journal.home.path(name) for name in {row.name for row in dead}}
+        missing = {name for name, path in paths.items() if not fs.exists(path)}
+        if not missing or not self._journal.roots.keep_deleted:
+            return
+        with suppress(DamagedError):  # the tombstones have a finding of their own
+            due = deletions.due_rows(self._journal, self._journal.roots.keep_deleted)
+            kept = {row.name for row in dead if row.map_uid not in due}
+            for name in sorted(missing & kept):
+                problem = f"{name} is missing, so its expunged mail cannot be undeleted"
+                yield self._finding("notice", problem)
 
     def _evidence(self) -> Iterator[Finding]:
         try:
@@ -144,9 +159,9 @@ class Checker:
         home = self._journal.home
         known = {file.name: file for file in taken.files}
         live = {row.name for row in taken.rows.values() if row.refcount}
-        for name in sorted(known.keys() - on_disk - live):
-            if not fs.exists(home.path(name)):
-                yield self._index(f"{name}, which holds tombstones or expunged mail, is missing")
+        for name in sorted(known.keys() - on_disk):
+            if known[name].kind == TOMBSTONES and not fs.exists(home.path(name)):
+                yield self._index(f"{name}, which holds tombstones, is missing")
         unlisted = UnlistedMail(self._journal, taken, self._unreadable)
         for name in sorted(on_disk):
             # A u.* file that was on its way in may have been taken back since the listing.
