@@ -67,9 +67,10 @@ def test_no_setting_is_missing_or_invented():
 def test_no_command_or_option_is_missing_or_invented():
     text = page("commands")
     tables = "".join(re.findall(r"^\| Command \| Options .*\n((?:\|.*\n)+)", text, re.MULTILINE))
-    rows = re.findall(r"^\| `([a-z ]*[a-z]).*?` \|(.*?) \| ", tables, re.MULTILINE)
+    rows = re.findall(r"^\| `([a-z -]*[a-z]).*?` \|(.*?) \| ", tables, re.MULTILINE)
     listed = {name: code_words(cell) for name, cell in rows}
-    listed["search"] |= code_words(section(text, "Search criteria"))
+    for name in ("search", "undelete", "restore"):
+        listed[name] |= code_words(section(text, "Search criteria"))
     documented = {name: {x for x in words if x.startswith("-")} for name, words in listed.items()}
     assert documented == {name: options(command) for name, command in commands()}
     assert options(top) <= code_words(text.partition("\n## ")[0])

@@ -32,6 +32,7 @@ class Checker:
         self.bad_links: set[str] = set()
         self.bad_files: set[FileName] = set()
         self.has_bad_evidence = False
+        self.has_unlisted_mail = False
 
     def run(self) -> list[Finding]:
         findings: list[Finding] = []
@@ -175,7 +176,9 @@ class Checker:
                     continue
                 if name in live or name in known:
                     yield from self._file(name, file, known.get(name))
-                yield from unlisted.in_file(name, file)
+                for finding in unlisted.in_file(name, file):
+                    self.has_unlisted_mail = True
+                    yield finding
 
     def _file(self, name: FileName, file: fs.File, known: MailFile | None) -> Iterator[Finding]:
         try:

@@ -50,7 +50,7 @@ class Repair:
             checker, findings = check_account(self._roots, account)
             seen += findings
         lost = []
-        if any(each.kind in ("index", "notice") for each in findings):
+        if checker.has_unlisted_mail or any(each.kind == "index" for each in findings):
             lost = self._rebuild(account)
             checker, findings = check_account(self._roots, account)
             seen += findings

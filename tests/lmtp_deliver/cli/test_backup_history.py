@@ -17,8 +17,9 @@ DAY = 24 * 3600
 @pytest.fixture
 def copy(root, tmp_path):
     populate(root)
+    copy = tmp_path / "backup"
     with opened(root) as store:
-        assert store.backup(copy := tmp_path / "backup").problems == []
+        assert store.backup(copy).problems == []
     yield copy
     assert damage(copy) == []
 
