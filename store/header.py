@@ -5,6 +5,7 @@ only the markers of roots have a second one, which keeps older code out of the w
 """
 
 import struct
+import threading
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import msgpack
@@ -18,6 +19,7 @@ _NEWEST = {b"LDRT": VERSION}  # by magic, where it is not 1
 HEADER = struct.Struct("<4sHIQ")  # magic, version, map length, checksum of those and the map
 _CHECKED = HEADER.size - 8
 _MAX_LENGTH = 1 << 28
+_LARGE = 256 << 10
 Fields: TypeAlias = dict[Any, Any]
 
 
@@ -36,8 +38,21 @@ class InMemory(NamedTuple):
         return self.data[offset : offset + size]
 
 
+class _Packers(threading.local):
+    """Making a packer costs more than packing a transaction, and threads may not share one."""
+
+    def __init__(self) -> None:
+        self.own = msgpack.Packer()
+
+
+_packers = _Packers()
+
+
 def pack(value: object) -> bytes:
-    return msgpack.packb(value)
+    packed: bytes = _packers.own.pack(value)
+    if len(packed) > _LARGE:
+        _packers.own = msgpack.Packer()  # the old one would keep a buffer of that size
+    return packed
 
 
 def unpack(data: bytes) -> Any:

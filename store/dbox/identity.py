@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 from store import fs
-from store.dbox import home_marker, registry
+from store.dbox import home_marker
 from store.dbox.home import HOME_ROLES, Home
 from store.dbox.home_marker import HomeMarker
 from store.dbox.mounts import require_mounted
-from store.dbox.registry import AccountEntry, Progress, Registered
+from store.dbox.registry import AccountEntry, Progress, ProgressSlot, Registered
 from store.dbox.roots import ALT, DATA, INDEX
 from store.errors import DamagedError, UnavailableError
 
@@ -25,7 +25,7 @@ class Identity:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._registered: Registered | None = None
-        self._entry_paths: list[str] = []
+        self._slot: ProgressSlot | None = None
         self._markers: dict[str, HomeMarker] = {}
         self._watched: dict[str, tuple[int, int] | None] = {}
         self._is_claimed = False
@@ -63,7 +63,8 @@ class Identity:
     def verify(self) -> None:
         """Read the entry and the markers. Raises UnavailableError if a known account is amiss."""
         home = self._home
-        self._registered, self.objection = None, None
+        self.close()
+        self._registered = self._slot = self.objection = None
         self._is_claimed = self.is_alt_part_missing = False
         try:
             registered = home.roots.registry.read(home.account)
@@ -78,21 +79,28 @@ class Identity:
             home.find_indexes()
             self._recognise_unknown()
         self._registered = registered
-        self._entry_paths = home.roots.registry.paths(home.account)
+        if registered:
+            self._slot = ProgressSlot(home.roots.registry.paths(home.account), registered.encoded)
         self.progress = registered.progress if registered else Progress()
 
     def refresh(self) -> None:
-        """As verify(), but quick while nothing has changed. Every transaction begins with this."""
+        """As verify(), but quick while nothing has changed. Call close() afterwards."""
         progress = None
-        if self._registered and not self.objection and self._watched_files_are_unchanged():
-            progress = registry.read_progress(self._entry_paths[0], self._registered.encoded)
+        if self._slot and not self.objection and self._watched_files_are_unchanged():
+            progress = self._slot.read()
         if progress is None:
             self.verify()
         else:
             self.progress = max(progress, self.progress)
 
+    def close(self) -> None:
+        """Close the entry's file, which may be replaced once the account lock is released."""
+        if self._slot:
+            self._slot.close()
+
     def _watched_files_are_unchanged(self) -> bool:
-        return all(_signature(path) == before for path, before in self._watched.items())
+        watched = self._watched.items()
+        return not watched or all(_signature(path) == before for path, before in watched)
 
     def _verify_known(self, entry: AccountEntry) -> None:
         home = self._home
@@ -190,9 +198,9 @@ class Identity:
 
     def note_progress(self, progress: Progress) -> None:
         """Under the account lock, once the map log is durable up to this state."""
-        assert self._registered
+        assert self._slot
         self.progress = progress
-        registry.write_progress(self._entry_paths, self._registered.encoded, progress)
+        self._slot.write(progress)
 
 
 def new_id() -> bytes:

@@ -91,6 +91,7 @@ class Journal:
         """Raise unless the account is all there, and is this store's to change."""
         with self._state:
             self._refresh_identity()
+            self.identity.close()
             self.identity.require_writable()
 
     def damaged(self, problem: object) -> DamagedError:
@@ -163,6 +164,12 @@ class Journal:
             self._settle()
             yield self.map
 
+    def record_progress(self) -> None:
+        """For an account that has just been registered, and so has no transaction to do this."""
+        with self.frozen() as index:
+            if self.identity.entry and not (index.log.sealed or index.log.damage):
+                self.identity.note_progress(progress_of(index))
+
     def _settle(self) -> None:
         """A UID that anyone has seen must survive a power cut, even if its writer has died."""
         if self.map.weak and not self.map.log.sealed:
@@ -182,7 +189,10 @@ class Journal:
                 file.lock(timeout)
                 with self._state:
                     self._refresh_identity()
-                    yield
+                    try:
+                        yield
+                    finally:
+                        self.identity.close()
         finally:
             self._gate.release()
 
@@ -200,6 +210,7 @@ class Journal:
         try:
             self.identity.refresh()
         except BaseException:
+            self.identity.close()
             self.forget()
             raise
 

@@ -12,11 +12,11 @@ import random
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from posixpath import dirname
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from store import fs, header, names
+from store import fs, header, markers, names
 from store.errors import DamagedError
 
 DIRECTORY = "accounts"
@@ -101,9 +101,17 @@ class Registry:
         """Add or replace an entry, durably."""
         home = names.home_of(self._template, entry.account)
         content = header.encode(MAGIC, asdict(entry)) * 2 + _encode_progress(progress)
+        for root in self._roots[1:]:
+            if not fs.exists(f"{root}/{markers.NAME}"):
+                raise markers.missing(root, "attachments")
         for root in self._roots:
             fs.make_directories(root, dirname(f"{DIRECTORY}/{home}"))
             fs.replace(f"{root}/{DIRECTORY}/{home}", [content])
+
+    def change(self, account: str, **changes: Any) -> None:
+        """Replace some fields of an entry, and keep its progress."""
+        if registered := self.read(account):
+            self.write(replace(registered.entry, **changes), registered.progress)
 
     def remove(self, account: str) -> None:
         """Forget an account, durably."""
@@ -177,21 +185,44 @@ def _merged(first: Registered | None, other: Registered | None) -> Registered | 
     return only._replace(is_in_every_copy=False) if only else None
 
 
-def read_progress(path: str, encoded: bytes) -> Progress | None:
-    """The progress in an entry file. None if the entry is no longer the one that was read."""
-    try:
-        with fs.File(path) as file:
-            content = file.read(0, len(encoded) + _SLOT_SIZE)
-    except FileNotFoundError:
-        return None
-    return _decode_progress(content[len(encoded) :]) if content.startswith(encoded) else None
+class ProgressSlot:
+    """The progress in the files of one entry, for as long as that entry is the one that was read.
 
+    Every delivery reads and writes it, so the file is opened only once for both.
+    """
 
-def write_progress(paths: list[str], encoded: bytes, progress: Progress) -> None:
-    """Overwrite the progress. A failure only leaves it further behind, so it is not an error."""
-    for path in paths:
-        with suppress(OSError), fs.File.for_append(path) as file:
-            file.write(len(encoded), _encode_progress(progress))
+    def __init__(self, paths: list[str], encoded_entry: bytes) -> None:
+        self._paths = paths
+        self._entry = encoded_entry
+        self._file: fs.File | None = None
+
+    def read(self) -> Progress | None:
+        """None if the entry has changed. The file stays open until close()."""
+        try:
+            self._file = self._file or fs.File.for_append(self._paths[0])
+        except FileNotFoundError:
+            return None
+        content = self._file.read(0, len(self._entry) + _SLOT_SIZE)
+        if not content.startswith(self._entry):
+            return None
+        return _decode_progress(content[len(self._entry) :])
+
+    def write(self, progress: Progress) -> None:
+        """A failure only leaves the progress further behind, so it is not an error."""
+        slot = _encode_progress(progress)
+        try:
+            self._file = self._file or fs.File.for_append(self._paths[0])
+            self._file.write(len(self._entry), slot)
+            for path in self._paths[1:]:
+                with fs.File.for_append(path) as second_copy:
+                    second_copy.write(len(self._entry), slot)
+        except OSError:
+            return
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+            self._file = None
 
 
 def _encode_progress(progress: Progress) -> bytes:

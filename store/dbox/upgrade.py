@@ -10,15 +10,15 @@ record the accounts again if `accounts/` has been lost.
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 from store import fs, header, markers
 from store.dbox import identity, registry
 from store.dbox.home import HOME_ROLES, Home, homes
 from store.dbox.identity import Identity
+from store.dbox.journal import Journal
 from store.dbox.marking import lock
 from store.dbox.roots import Roots
-from store.errors import DamagedError, NewerFormatError, UnavailableError
+from store.errors import NewerFormatError, StoreError, UnavailableError
 
 
 def upgrade(roots: Roots) -> None:
@@ -78,8 +78,13 @@ def _register(home: Home) -> None:
         return
     found = Identity(home)
     found.verify()
-    if not found.objection:
-        identity.register(home, found.id, shares_links=False)
+    try:
+        found.require_writable()
+    except UnavailableError:  # the checker names a copy
+        return
+    identity.register(home, found.id, shares_links=False)
+    with suppress(StoreError):  # and a damaged index
+        Journal(home).record_progress()
 
 
 def _flag_copies(roots: Roots) -> None:
@@ -88,8 +93,7 @@ def _flag_copies(roots: Roots) -> None:
     holders = Counter(entry.id for entry in entries)
     for entry in entries:
         if holders[entry.id] > 1 and not entry.shares_links:
-            with suppress(DamagedError):
-                roots.registry.write(replace(entry, shares_links=True), registry.Progress())
+            roots.registry.change(entry.account, shares_links=True)
 
 
 def _empty_directories(roots: Roots) -> Iterator[tuple[str, str]]:

@@ -1,17 +1,19 @@
 """Back up all accounts, and restore any of them. One account's trouble does not stop the others."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
 from store import fs, header, markers
 from store.dbox import picture, purge
 from store.dbox.garbage import Tally
 from store.dbox.home import Home
 from store.dbox.journal import Journal
-from store.dbox.recovery import backup, give_up
+from store.dbox.recovery import backup, backup_names
 from store.dbox.recovery.backup import AccountBackup, Run
+from store.dbox.recovery.give_up import restart_if_deleted
 from store.dbox.recovery.repair import Repair
 from store.dbox.recovery.restore import Restore, Wish
 from store.dbox.recovery.transfer import Transferred
@@ -50,32 +52,48 @@ def back_up(
         copies = stack.enter_context(closing(_open_destination(roots, directory, create)))
         stack.enter_context(copies.roots.maintenance())
         tally, advance = Tally(copies.roots), counter(progress, journals.all())
-        run = Run(result, advance, tally, Repair(copies.roots), lambda x: _writable(roots, x))
-        accounts = [journal.home.account for journal in journals.all()]
+        run = Run(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
         _follow_renames(roots, copies.roots, result)
-        for name in sorted({each.home.account for each in copies.all()} - set(accounts)):
+        accounts, held = _names(journals), _names(copies)
+        for name in sorted(set(give_up) - set(held)):
+            result.problems.append(f"the backup has no account {name} to give up")
+        for name in sorted(set(held) - set(accounts)):
             with _going_on(name, result):
                 _tend_orphan(copies.get(name), run, name in give_up)
         to_verify = set(accounts) if verify else _todays_share(copies.roots, accounts)
-        jobs = {name: AccountBackup(journals.get(name), copies.get(name), run) for name in accounts}
-        short_of_space = []
-        for name, job in jobs.items():
-            with _going_on(name, result):
-                counted = result.messages
-                try:
-                    job.update(verify=name in to_verify, give_up=name in give_up)
-                except NoSpaceError:
-                    result.messages = counted
-                    short_of_space.append(name)
-        for name in short_of_space:  # by now, every account has freed what was due
-            with _going_on(name, result), _saying_how_to_free_space():
-                jobs[name].update(verify=name in to_verify, give_up=name in give_up)
+
+        def update(name: str) -> None:
+            job = AccountBackup(journals.get(name), copies.get(name), run)
+            job.update(verify=name in to_verify, give_up=name in give_up)
+
+        _update_all(accounts, update, result)
         result.problems += unreachable_homes(roots)
         result.problems += (f"in the backup, {problem}" for problem in tally.result.problems)
         if not result.problems:  # what an interrupted run has left
             with _going_on("the backup", result):
                 sweep(copies.roots, copies.all, tally, dry_run=False)
     return result
+
+
+def _names(journals: Journals) -> list[str]:
+    """Only the names are kept, since an account that stays open holds descriptors."""
+    return [journal.home.account for journal in journals.all()]
+
+
+def _update_all(accounts: list[str], update: Callable[[str], None], result: Transferred) -> None:
+    """Accounts that find no room are tried again once every account has freed what was due."""
+    short_of_space = []
+    for name in accounts:
+        counted = result.messages
+        with _going_on(name, result):
+            try:
+                update(name)
+            except NoSpaceError:
+                result.messages = counted
+                short_of_space.append(name)
+    for name in short_of_space:
+        with _going_on(name, result), _saying_how_to_free_space():
+            update(name)
 
 
 @contextmanager
@@ -154,23 +172,10 @@ def _writable(source: Roots, account: str) -> Journal:
 
 def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> None:
     """Rename in the backup the accounts that were renamed in the store."""
-    ids = {each.account: each.id for each in source.registry.entries() if not each.renaming}
-    names = {account_id: account for account, account_id in ids.items()}
-    wanted = {}
-    for entry in list(copy.registry.entries()):
-        account_id = entry.source or entry.id
-        if entry.renaming:
-            if entry.account == entry.renaming[0]:  # cut short by a crash
-                with _going_on(entry.account, result):
-                    rename(copy, entry.account, entry.renaming[1], lambda: None)
-        elif account_id in names and ids.get(entry.account) != account_id:
-            wanted[entry.account] = names[account_id]
-    for old in [old for old in wanted if old in wanted.values()]:  # users who swap their names
-        aside = f"{header.checksum(old.encode()):016x}@renaming.invalid"
+    for old, new in backup_names.unfinished_renames(copy):
         with _going_on(old, result):
-            rename(copy, old, aside, lambda: None)
-            wanted[aside] = wanted.pop(old)
-    for old, new in wanted.items():
+            rename(copy, old, new, lambda: None)
+    for old, new in backup_names.renames_for(copy, source):
         with _going_on(old, result):
             rename(copy, old, new, lambda: None)
 
@@ -216,17 +221,17 @@ def restore(
         raise ConflictError(f"{directory} is this store itself")
     result = Transferred()
     with closing(Journals(roots)) as copies:
-        held = [_backup_of(account, journals, copies)] if account else list(copies.all())
-        advance = counter(progress, held)
-        for source in held:
-            name = account or _name_in_the_store(source, journals.roots)
-            own_wish = wish._replace(select=selecting(copies, source.home.account, selector))
+        pairs = _pairs(account, journals, copies)
+        advance = counter(progress, map(copies.get, pairs))
+        for held, name in pairs.items():
+            own_wish = wish._replace(select=selecting(copies, held, selector))
             try:
                 if not wish.dry_run:
                     _make_restorable(journals.get(name))
                 # Only now, since a backup run takes the two locks in the other order.
                 with roots.maintenance(shared=True):
-                    result.add(Restore(source, journals.get(name), own_wish, advance).run())
+                    job = Restore(copies.get(held), journals.get(name), own_wish, advance)
+                    result.add(job.run())
             except (StoreError, OSError) as error:
                 if account:
                     raise
@@ -236,26 +241,17 @@ def restore(
     return result
 
 
-def _backup_of(account: str, journals: Journals, copies: Journals) -> Journal:
-    """It is under an earlier name if the account was renamed after the last backup."""
-    if copies.get(account).exists():
-        return copies.get(account)
-    with suppress(DamagedError):
-        registered = journals.roots.registry.read(account)
-        for entry in copies.roots.registry.entries() if registered else ():
-            if registered and entry.source == registered.entry.id:
-                return copies.get(entry.account)
-    raise NotFoundError(f"the backup in {copies.roots.data} has no account {account}")
-
-
-def _name_in_the_store(held: Journal, store: Roots) -> str:
-    name = held.home.account
-    with suppress(DamagedError, OSError):
-        registered = held.roots.registry.read(name)
-        if registered and not store.registry.knows(name):
-            renamed = (x for x in store.registry.entries() if x.id == registered.entry.source)
-            return next((entry.account for entry in renamed), name)
-    return name
+def _pairs(account: str | None, journals: Journals, copies: Journals) -> dict[str, str]:
+    """The accounts of the backup that are wanted, each with the name that it has in the store."""
+    renamed = backup_names.names_in_store(copies.roots, journals.roots)
+    if account is None:
+        return {held: renamed.get(held, held) for held in _names(copies)}
+    pairs = {held: name for held, name in renamed.items() if name == account}
+    if not pairs and account not in renamed and copies.get(account).exists():
+        pairs = {account: account}
+    if not pairs:
+        raise NotFoundError(f"the backup in {copies.roots.data} has no account {account}")
+    return pairs
 
 
 def _make_restorable(journal: Journal) -> None:
@@ -267,7 +263,7 @@ def _make_restorable(journal: Journal) -> None:
         roots = journal.roots
         with roots.maintenance():
             with suppress(DamagedError):
-                give_up.restart_if_deleted(Home(roots, journal.home.account))
+                restart_if_deleted(Home(roots, journal.home.account))
             journal.forget()
             if journal.exists():
                 Repair(roots).account(journal.home.account)

@@ -5,14 +5,14 @@ The caller has the maintenance lock. Nothing here removes mail, or takes another
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 from store import fs
 from store.dbox import home_marker, identity, mailfile
 from store.dbox.home import Home, homes
 from store.dbox.home_marker import HomeMarker
+from store.dbox.journal import Journal
 from store.dbox.mounts import require_mounted
-from store.dbox.registry import AccountEntry, Progress, Registered
+from store.dbox.registry import AccountEntry, Registered
 from store.dbox.roots import DATA, INDEX, Roots
 from store.errors import DamagedError, UnavailableError
 
@@ -138,6 +138,7 @@ def _is_still_there(home: Home, marker: HomeMarker) -> bool:
 def counted(roots: Roots, accounts: list[str]) -> None:
     """Let adopted accounts release their references, now that the ledger has them."""
     for account in accounts:
-        registered = roots.registry.read(account)
-        if registered:
-            roots.registry.write(replace(registered.entry, shares_links=False), Progress())
+        journal = Journal(Home(roots, account))
+        with journal.account_lock():
+            journal.identity.update(shares_links=False)
+        journal.record_progress()

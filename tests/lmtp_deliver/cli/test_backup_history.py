@@ -9,7 +9,7 @@ import pytest
 from store import Store
 from tests.support import disk, mail
 from tests.support.damage import damage, fingerprint, opened, populate, state
-from tests.support.saving import BOB, CAROL
+from tests.support.saving import BOB, CAROL, deliver
 
 DAY = 24 * 3600
 
@@ -121,3 +121,12 @@ def test_hard_linked_snapshot_of_the_backup_stays_as_it_was(root, copy, tmp_path
         store.account(BOB).mailbox().expunge(1)
         assert store.backup(copy).problems == []
     assert (state(snapshot), damage(snapshot)) == (before, [])
+
+
+def test_many_accounts_need_few_descriptors(cli, root, tmp_path):
+    with opened(root) as store:
+        deliver(store, mail.plain(), [f"user{number}@example.org" for number in range(60)])
+    frugal = cli.but(prelude="import resource as r; r.setrlimit(r.RLIMIT_NOFILE, (96, 96))")
+    assert "holds 60 messages" in frugal.text("backup", tmp_path / "backup")
+    fresh = frugal.but({"storage.root": tmp_path / "new"})
+    assert "restored 60 messages" in fresh.text("restore", "--all-users", tmp_path / "backup")

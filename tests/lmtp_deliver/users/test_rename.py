@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from store import ConflictError, UnavailableError, fs
+from store import ConflictError, NotFoundError, UnavailableError, fs
 from tests.support import disk
 from tests.support.damage import SHARED, folders, opened, populate, state
 from tests.support.life import Crash, crash
@@ -90,3 +90,15 @@ def test_backup_follows_two_users_who_swap_names(root, tmp_path, before):
             store.rename_account(old, new)
         done = store.backup(copy)
     assert (done.problems, done.copied, state(copy)) == ([], 0, state(root))
+
+
+def test_new_owner_of_the_old_name_is_not_restored_the_old_owners_mail(root, tmp_path, before):
+    with opened(root) as store:
+        store.backup(copy := tmp_path / "backup")
+        store.rename_account(BOB, ROBERT)
+        store.account(BOB, create=True)
+        store.account(ROBERT).mailbox().expunge(2)
+        with pytest.raises(NotFoundError, match="no account"):
+            store.restore(BOB, copy)
+        assert store.restore(None, copy).copied == 1
+        assert (store.account(BOB).usage().messages, store.backup(copy).problems) == (0, [])
