@@ -1,0 +1,111 @@
+"""Accidents to the backup, and restores that must bring back no more than is missing."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from store import Store
+from tests.support import disk, mail
+from tests.support.damage import damage, state
+from tests.support.mishaps import files_below
+from tests.support.saving import BOB
+from tests.support.site import Site, complaint, unmounted
+
+
+def test_destination_has_other_files(site, cli):
+    site.fill(1)
+    (site.backup / "spool").mkdir(parents=True)
+    (site.backup / "spool/queued.eml").write_bytes(b"not ours")
+    (site.backup / "notes.txt").write_bytes(b"nor this")
+    before = files_below(site.backup)
+    assert str(site.backup) in cli.fails("backup", site.backup)
+    assert files_below(site.backup) == before
+
+
+def test_backup_volume_is_not_mounted(site, cli):
+    cli = cli.but({"storage.create": False})
+    sent = site.fill(2)
+    site.backup.mkdir()
+    (site.backup / "lost+found").mkdir()
+    assert site.back_up() == []
+    sent += site.fill(1)
+    with unmounted(site.backup):
+        for destination in (site.backup, site.backup / "mail"):
+            cli.fails("backup", destination)
+        assert list(site.backup.iterdir()) == []
+    cli.ok("backup", site.backup)
+    assert site.backed_up() == sorted(sent)
+
+
+def test_backup_volume_is_full_and_the_store_has_shrunk(tmp_path, monkeypatch):
+    site = Site(tmp_path, min_free=1 << 20, backup_keep_deleted=0)
+    with site.open() as store:
+        for number in range(8):
+            large = mail.with_attachment(mail.noise(500_000, number))
+            store.account(BOB, create=True).mailbox().save(large)
+    assert site.back_up() == []
+    real_statvfs = os.statvfs
+
+    def statvfs(path):
+        """The backup is on a volume of 4.5 MB."""
+        if not Path(path).is_relative_to(site.backup):
+            return real_statvfs(path)
+        files = (each.stat() for each in site.backup.rglob("*") if each.is_file())
+        free = 4_500_000 - sum({each.st_ino: each.st_size for each in files}.values())
+        return os.statvfs_result((1, 1, 4_500_000, free, free, 0, 0, 0, 0, 255))
+
+    monkeypatch.setattr(os, "statvfs", statvfs)
+    with site.open() as store:
+        store.account(BOB).mailbox().expunge(None)
+    sent = site.fill(1)
+    assert site.nightly() == {}
+    assert site.backed_up() == sent
+
+
+@pytest.mark.parametrize("part", ["record", "attachment"])
+def test_message_in_the_backup_is_damaged_and_the_advice_is_followed(tmp_path, cli, part):
+    site = Site(tmp_path, compression=0)
+    sent = sorted(site.fill(3))
+    assert site.back_up() == []
+    if part == "record":
+        path = disk.home(site.backup) / "storage/m.1"
+        disk.flip(path, path.read_bytes().index(b"message 2."))
+    else:
+        disk.flip(disk.references(site.backup)[0], -5)
+    on_the_backup = cli.but({"storage.root": site.backup})
+    advice = complaint(on_the_backup, "check", "--repair").splitlines()[-1]
+    assert "expunge" not in advice
+    assert "restore" not in advice
+    cli.ok("backup", site.backup)
+    assert site.backed_up() == sent
+    assert damage(site.backup) == []
+
+
+def test_restore_after_moves_a_rename_and_one_mistaken_expunge(site, cli):
+    inbox = site.fill(4)
+    site.fill(1, mailbox="Drafts")
+    assert site.back_up() == []
+    with site.open() as store:
+        bob = store.account(BOB)
+        bob.mailbox().move([1, 2], bob.create_mailbox("Work"))
+        bob.rename_mailbox("Drafts", "Plans")
+        bob.mailbox().expunge(3)
+    before = state(site.root)
+    cli.ok("restore", BOB, site.backup)
+    assert state(site.root) == before | {(BOB, "INBOX", 5): (frozenset(), inbox[2])}
+    with Store(site.root) as store:
+        assert [each.name for each in store.account(BOB).mailboxes()] == ["INBOX", "Plans", "Work"]
+    assert site.nightly() == {}
+
+
+def test_mistaken_expunge_is_noticed_only_after_the_nightly_jobs(site, cli):
+    sent = sorted(site.fill(3))
+    assert site.nightly() == {}
+    with site.open() as store:
+        store.account(BOB).mailbox().expunge(2)
+    assert site.nightly() == {}
+    assert len(site.backed_up()) == 2
+    cli.ok("restore", BOB, site.backup, "--deleted")
+    assert site.stored() == sent
+    assert site.nightly() == {}

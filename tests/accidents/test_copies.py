@@ -1,0 +1,117 @@
+"""A copy of an account, or a link to it, never changes or releases anything of the original's."""
+
+import shutil
+from contextlib import suppress
+
+import pytest
+
+from store import Options, Store, StoreError, UnavailableError
+from tests.support.saving import BOB, CAROL
+from tests.support.site import complaint, copy, problems_of, readable
+
+ROBERT = "robert@example.org"
+WAYS = {
+    "cp -a": copy,
+    "cp -al": lambda source, target: copy(source, target, "-al"),
+    "ln -s": lambda source, target: target.symlink_to(source),
+}
+each_way = pytest.mark.parametrize("duplicate", WAYS.values(), ids=WAYS)
+
+
+@each_way
+def test_copy_of_a_home_is_removed_with_its_mail(site, cli, duplicate, tmp_path):
+    mail = sorted(site.fill(5))
+    twin = site.home("bob.restored@example.org")
+    duplicate(site.home(), twin)
+    done = cli.run("user", "remove", "bob.restored@example.org", "--delete-mail")
+    assert b"internal error" not in done.stderr
+    site.nightly()
+    assert site.stored() == mail
+    with suppress(FileNotFoundError):
+        twin.rename(tmp_path / "out of the store")
+    assert site.nightly() == {}
+    assert site.stored() == mail
+
+
+def test_original_expunges_all_that_a_copy_of_its_home_names(site, cli, tmp_path):
+    mail = sorted(site.fill(5))
+    copy(site.home(), site.home(ROBERT))
+    with site.open() as store:
+        store.account(BOB).mailbox().expunge(None)
+    assert "robert" in complaint(cli, "check")
+    complaint(cli, "purge")
+    cli.run("purge", BOB)
+    assert site.stored(ROBERT) == mail
+    site.home(ROBERT).rename(tmp_path / "out of the store")
+    assert site.nightly() == {}
+    with site.open() as store:
+        assert store.stats().attachments == 0
+
+
+@each_way
+def test_mail_arrives_for_the_name_of_a_copy(site, duplicate):
+    mail = sorted(site.fill(2))
+    duplicate(site.home(), site.home(ROBERT))
+    assert isinstance(site.offer(site.new_message(), ROBERT), UnavailableError)
+    assert site.stored() == mail
+
+
+@each_way
+def test_home_is_replaced_by_another_accounts(site, duplicate, tmp_path):
+    bobs, carols = site.fill(2), site.fill(2, CAROL)
+    assert site.nightly() == {}
+    saved = sorted(carols)
+    carols += site.fill(1, CAROL)
+    original = site.home(CAROL).rename(tmp_path / "original")
+    duplicate(site.home(), site.home(CAROL))
+    assert isinstance(site.offer(site.new_message(), CAROL), UnavailableError)
+    with site.open() as store, pytest.raises(UnavailableError):
+        store.account(CAROL, create=True)  # a login, which would show her Bob's mail
+    assert site.nightly().keys() == {"check", "purge", "backup"}
+    assert problems_of(site.check, repair=True)
+    assert site.backed_up(CAROL) == saved
+    site.home(CAROL).rename(tmp_path / "out of the store")
+    original.rename(site.home(CAROL))
+    assert (site.stored(), site.stored(CAROL)) == (sorted(bobs), sorted(carols))
+    assert site.nightly() == {}
+
+
+def test_home_is_renamed_with_mv(site):
+    mail = sorted(site.fill(3))
+    site.home().rename(site.home(ROBERT))
+    assert isinstance(site.offer(site.new_message()), UnavailableError)
+    assert site.nightly().keys() == {"check", "purge", "backup"}
+    site.home(ROBERT).rename(site.home())
+    assert site.stored() == mail
+    assert site.nightly() == {}
+
+
+def empty_and_purge(root):
+    with suppress(StoreError), Store(root) as store:
+        store.account(BOB).mailbox().expunge(None)
+    with suppress(StoreError), Store(root, Options(grace=0)) as store:
+        store.purge(compact=True)
+
+
+def test_copy_of_the_store_with_hard_links_is_emptied(site, tmp_path):
+    mail = sorted(site.fill(3))
+    empty_and_purge(copy(site.root, tmp_path / "copy", "-al"))
+    assert site.stored() == mail
+    assert site.nightly() == {}
+
+
+def test_copy_of_the_store_whose_domain_is_a_link_is_emptied(site, tmp_path):
+    mail = sorted(site.fill(3))
+    domain = site.home().parent
+    shutil.move(domain, tmp_path / "volume")
+    domain.symlink_to(tmp_path / "volume")
+    empty_and_purge(copy(site.root, tmp_path / "copy"))
+    assert site.stored() == mail
+    assert site.nightly() == {}
+
+
+def test_copy_of_the_store_that_shares_nothing_is_emptied(site, tmp_path):
+    mail = sorted(site.fill(3))
+    empty_and_purge(copy(site.root, tmp_path / "copy"))
+    assert site.stored() == mail
+    assert readable(tmp_path / "copy", BOB) == []

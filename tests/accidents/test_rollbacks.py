@@ -1,0 +1,120 @@
+"""Files are put back from an older copy, and know nothing of the newer mail."""
+
+import shutil
+
+import pytest
+
+from tests.support.saving import BOB
+from tests.support.site import Site, complaint, copy, read_all
+
+
+def put_back(snapshot, path):
+    shutil.rmtree(path)
+    copy(snapshot, path)
+
+
+def uids(site):
+    """What a client that logs in would take each UID to name."""
+    with site.open() as store:
+        found = read_all(store.account(BOB, create=True))
+        return {(mailbox.uidvalidity, uid): content for mailbox, uid, content in found}
+
+
+def reused(before, after):
+    return [key for key in before.keys() & after.keys() if before[key] != after[key]]
+
+
+def test_home_is_put_back_from_last_weeks_tar(site, cli, tmp_path):
+    mail = site.fill(10)
+    tar = copy(site.home(), tmp_path / "tar")
+    mail += site.fill(10)
+    assert site.nightly() == {}
+    seen = uids(site)
+    put_back(tar, site.home())
+    late = site.new_message()
+    assert cli.run("deliver", BOB, input=late).returncode == 75
+    assert site.nightly().keys() == {"check", "purge", "backup"}
+    assert BOB in complaint(cli, "backup", site.backup)
+    assert site.backed_up() == sorted(mail)
+    cli.ok("restore", BOB, site.backup)
+    mail += site.fill(1)
+    assert site.stored() == sorted(mail)
+    assert reused(seen, uids(site)) == []
+    assert site.nightly() == {}
+
+
+def test_home_is_put_back_and_repaired_but_not_restored(site, tmp_path):
+    mail = site.fill(2)
+    tar = copy(site.home(), tmp_path / "tar")
+    mail += site.fill(2)
+    assert site.nightly() == {}
+    seen = uids(site)
+    put_back(tar, site.home())
+    assert site.check(repair=True)
+    site.fill(1)
+    assert reused(seen, uids(site)) == []
+    for _ in range(2):
+        assert site.nightly().keys() == {"check", "purge", "backup"}
+    assert set(site.backed_up()) >= set(mail)
+
+
+def test_whole_store_is_put_back_from_a_snapshot(site, tmp_path):
+    mail = site.fill(3)
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    mail += site.fill(3)
+    assert site.nightly() == {}
+    seen = uids(site)
+    put_back(snapshot, site.root)
+    late = site.fill(5)  # nothing in the store can tell yet, and it now looks ahead of the backup
+    assert BOB in site.nightly()["backup"][0]
+    assert set(site.backed_up()) >= set(mail)
+    assert reused(seen, uids(site)) == []
+    assert site.restore() == []
+    assert site.stored() == sorted(mail + late)
+    assert site.nightly() == {}
+
+
+def test_data_root_is_put_back_while_the_attachments_are_apart(tmp_path):
+    site = Site(tmp_path, apart=["attachments"])
+    mail = site.fill(3)
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    mail += site.fill(3)
+    newer = site.root.rename(tmp_path / "newer")
+    copy(snapshot, site.root)
+    assert {"check", "purge"} <= site.nightly().keys()
+    put_back(newer, site.root)
+    assert site.stored() == sorted(mail)
+
+
+@pytest.mark.parametrize("format", ["mdbox", "sdbox"])
+def test_index_root_is_put_back_from_a_snapshot(tmp_path, cli, format):
+    site = Site(tmp_path, apart=["index"], format=format)
+    mail = site.fill(10)
+    snapshot = copy(site.roots["index"], tmp_path / "snapshot")
+    mail += site.fill(10)
+    seen = uids(site)
+    put_back(snapshot, site.roots["index"])
+    assert BOB in complaint(cli, "check")
+    assert "purge" in site.nightly()
+    assert "repaired" in cli.text("check", "--repair")
+    assert site.stored() == sorted(mail)
+    assert reused(seen, uids(site)) == []
+    assert site.nightly() == {}
+    assert site.backed_up() == sorted(mail)
+
+
+def test_index_root_is_put_back_from_before_a_compaction(tmp_path, cli):
+    site = Site(tmp_path, apart=["index"])
+    gone, *mail = site.fill(61)
+    snapshot = copy(site.roots["index"], tmp_path / "snapshot")
+    with site.open() as store:
+        store.account(BOB).mailbox().expunge(1)
+    assert site.purge(compact=True) == []
+    assert not (site.home() / "storage/m.1").exists()
+    put_back(snapshot, site.roots["index"])
+    assert "expunge" not in complaint(cli, "check").replace("expunged", "")
+    done = cli.run("check", "--repair")
+    assert b"expunge" not in (done.stdout + done.stderr).replace(b"expunged", b"")
+    site.nightly()
+    assert site.stored() == sorted(mail)
+    assert gone not in site.backed_up()
