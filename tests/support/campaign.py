@@ -474,8 +474,7 @@ class Campaign:
 
     def _follow_advice(self, backup_was_hit):
         """Take ever stronger steps until the jobs pass. Return the problems that are left."""
-        steps = [self._repair, self._restore, self._give_up, self._expunge_what_stays_damaged]
-        steps += [self._give_up]
+        steps = [self._repair, self._restore, self._give_up, self._give_up_what_stays_damaged]
         if backup_was_hit:
             steps.append(self._start_another_backup)
         problems = self.jobs()
@@ -494,24 +493,29 @@ class Campaign:
         self._repair(problems)
 
     def _give_up(self, problems):
+        """Only for the users of whom a message asks it."""
         asked = [problem for problem in problems if "give-up" in problem]
         for user in (*FIRST_USERS, *LATER_USERS):
-            about_user = [problem for problem in asked if user in problem]
+            about_user = [problem for problem in asked if problem.startswith(user)]
             if any("--give-up" not in problem for problem in about_user):
                 with self.step(f"give-up {user} --yes"), self.site.open() as store:
                     store.give_up(user)
-                self.command(f"restore {user}", self.site.restore, user)
             elif about_user:
                 words = f"backup --give-up {user}"
                 self.command(words, self.site.back_up, create=False, give_up=[user])
+        self._restore(problems)
 
-    def _expunge_what_stays_damaged(self, _):
-        """These letters are still owed, since the administrator only follows advice."""
+    def _give_up_what_stays_damaged(self, _):
+        """The closing advice of `check --repair`. The letters are still owed."""
         with suppress(*REFUSALS), self.site.open() as store:
-            for finding in store.check():
-                if finding.kind == "message" and finding.uid:
-                    with self.step(f"expunge {finding.account} {finding.mailbox} {finding.uid}"):
-                        store.account(finding.account).mailbox(finding.mailbox).expunge(finding.uid)
+            for each in store.check():
+                if each.kind != "message" or not each.uid:
+                    continue
+                with self.step(f"{each.account} {each.mailbox} {each.uid} is given up."):
+                    if hasattr(store, "give_up"):
+                        store.give_up(each.account)
+                    else:
+                        store.account(each.account).mailbox(each.mailbox).expunge(each.uid)
 
     def _start_another_backup(self, _):
         if self.site.backup.exists():
@@ -547,7 +551,7 @@ def _skip_sync(descriptor):
 
 def _undelete(account):
     if hasattr(account, "undelete"):
-        account.undelete(account.deleted())
+        account.undelete()
 
 
 def _holds(path, data, letter):
