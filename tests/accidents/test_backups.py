@@ -109,3 +109,15 @@ def test_mistaken_expunge_is_noticed_only_after_the_nightly_jobs(site, cli):
     cli.ok("restore", BOB, site.backup, "--deleted")
     assert site.stored() == sent
     assert site.nightly() == {}
+
+
+def test_message_is_unreadable_for_one_backup_run(site, tmp_path):
+    sent = site.fill(1)
+    [link] = disk.references(site.root)
+    sent += site.fill(1)
+    away = link.rename(tmp_path / "away")
+    assert "uid 1 was not copied" in site.back_up()[0]
+    away.rename(link)
+    for _ in range(3):
+        assert site.nightly() == {}
+    assert site.backed_up() == sorted(sent)

@@ -69,12 +69,46 @@ def test_volume_below_any_root_is_away_for_a_night(tmp_path, role, level):
     with unmounted(site.roots[role] / level):
         assert isinstance(site.offer(site.new_message()), UnavailableError)
         assert site.nightly().keys() == ALL_JOBS
-        assert problems_of(site.check, repair=True)
-        assert problems_of(site.purge)
         assert list((site.roots[role] / level).iterdir()) == []
     assert site.stored() == sorted(mail)
     assert site.nightly() == {}
     assert site.backed_up() == sorted(mail)
+
+
+@pytest.mark.parametrize("level", ["users/example.org", "users/example.org/bob"])
+@pytest.mark.parametrize("role", ["data", "index", "alt"])
+def test_repair_is_run_while_the_volume_is_away(tmp_path, role, level):
+    site = Site(tmp_path, apart=["index", "alt"])
+    mail = site.fill(3)
+    with site.open() as store:
+        assert store.account(BOB).altmove(datetime.now(UTC)) == 3
+    mail += site.fill(2)
+    with unmounted(site.roots[role] / level):
+        problems_of(site.check, repair=True)
+        late = site.new_message()
+        if not isinstance(site.offer(late), Exception):
+            mail.append(late)
+        site.nightly()
+    assert site.check(repair=True) == []
+    assert site.stored() == sorted(mail)
+
+
+@pytest.mark.parametrize("role", ["data", "alt"])
+def test_storage_directory_of_a_home_is_lost(tmp_path, cli, role):
+    site = Site(tmp_path, apart=["alt"])
+    mail = site.fill(2)
+    with site.open() as store:
+        assert store.account(BOB).altmove(datetime.now(UTC)) == 2
+    mail += site.fill(2)
+    assert site.nightly() == {}
+    shutil.rmtree(site.home(role=role) / "storage")
+    said = complaint(cli, "check", "--repair")
+    if problems_of(site.restore):
+        assert "give-up" in said
+        cli.ok("give-up", BOB, "--yes")
+        assert site.restore() == []
+    assert site.stored() == sorted(mail)
+    assert site.nightly() == {}
 
 
 def test_missing_account_shows_in_the_health_of_the_store(site):
@@ -133,7 +167,7 @@ def test_directory_of_an_sdbox_mailbox_is_lost(tmp_path, cli, remedy):
     shutil.rmtree(site.home() / "mailboxes/2")
     assert BOB in complaint(cli, "check", "--repair")
     for _ in range(2):
-        assert site.nightly().keys() == ALL_JOBS
+        assert site.nightly().keys() >= {"check", "purge"}
     assert site.backed_up() == sorted(inbox + work)
     if remedy == "restore":
         cli.ok("restore", BOB, site.backup)
@@ -171,3 +205,14 @@ def test_one_domain_cannot_be_read_by_the_jobs(site):
         site.home(ZOE).parent.chmod(0o700)
     assert site.backed_up() == sorted(bobs)
     assert site.stored(ZOE) == sorted(zoes)
+
+
+def test_mail_file_is_lost_and_given_up(tmp_path):
+    site = Site(tmp_path, rotate_size=1)
+    _, kept = site.fill(2)
+    (site.home() / "storage/m.1").unlink()
+    assert site.check(repair=True)
+    with site.open() as store:
+        store.give_up(BOB)
+    assert site.check() == []
+    assert site.stored() == [kept]

@@ -4,7 +4,8 @@ import shutil
 
 import pytest
 
-from tests.support.saving import BOB
+from store import Saved
+from tests.support.saving import BOB, CAROL, deliver
 from tests.support.site import Site, complaint, copy, read_all
 
 
@@ -118,3 +119,29 @@ def test_index_root_is_put_back_from_before_a_compaction(tmp_path, cli):
     site.nightly()
     assert site.stored() == sorted(mail)
     assert gone not in site.backed_up()
+
+
+def test_data_root_is_put_back_from_before_an_account_whose_indexes_are_apart(tmp_path):
+    site = Site(tmp_path, apart=["index"])
+    site.fill(1)
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    mail = site.fill(2, CAROL)
+    assert site.nightly() == {}
+    put_back(snapshot, site.root)
+    if any("give-up" in problem for problem in site.check(repair=True)):
+        with site.open() as store:
+            store.give_up(CAROL)
+    assert site.restore(CAROL) == []
+    assert site.stored(CAROL) == sorted(mail)
+
+
+def test_store_is_put_back_from_before_an_account_that_the_server_has_open(site, tmp_path):
+    site.fill(1)
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    with site.open() as server:
+        deliver(server, site.new_message(), [CAROL])
+        put_back(snapshot, site.root)
+        assert site.nightly() == {}
+        deliver(server, site.new_message(), [CAROL])  # the first attempt may be deferred
+        [result] = deliver(server, site.new_message(), [CAROL])
+    assert isinstance(result, Saved)

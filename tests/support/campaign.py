@@ -475,13 +475,16 @@ class Campaign:
     def _follow_advice(self, backup_was_hit):
         """Take ever stronger steps until the jobs pass. Return the problems that are left."""
         steps = [self._repair, self._restore, self._give_up, self._give_up_what_stays_damaged]
-        if backup_was_hit:
-            steps.append(self._start_another_backup)
+        steps.append(self._repair)
         problems = self.jobs()
         for step in steps:
             if problems:
                 step(problems)
                 problems = self.jobs()
+        is_advised = any("to another directory" in problem for problem in problems)
+        if problems and (backup_was_hit or is_advised):
+            self._start_another_backup()
+            problems = self.jobs()
         return problems
 
     def _repair(self, _):
@@ -517,7 +520,7 @@ class Campaign:
                     else:
                         store.account(each.account).mailbox(each.mailbox).expunge(each.uid)
 
-    def _start_another_backup(self, _):
+    def _start_another_backup(self):
         if self.site.backup.exists():
             self.site.backup.rename(self.directory / f"old-backup-{len(self.history)}")
         self.command("The backup is set aside. backup --create", self.site.back_up)
