@@ -7,7 +7,7 @@ import pytest
 
 from store import Options, Store, StoreError, UnavailableError
 from tests.support.saving import BOB, CAROL
-from tests.support.site import complaint, copy, problems_of, readable
+from tests.support.site import Site, complaint, copy, problems_of, readable
 
 ROBERT = "robert@example.org"
 WAYS = {
@@ -115,3 +115,18 @@ def test_copy_of_the_store_that_shares_nothing_is_emptied(site, tmp_path):
     empty_and_purge(copy(site.root, tmp_path / "copy"))
     assert site.stored() == mail
     assert readable(tmp_path / "copy", BOB) == []
+
+
+def test_sdbox_mailbox_is_replaced_by_a_link_to_another_accounts(tmp_path):
+    site = Site(tmp_path, apart=["index"], format="sdbox")
+    bobs, carols = site.fill(1), site.fill(1, CAROL)
+    inbox = site.home() / "mailboxes/INBOX"
+    original = inbox.rename(tmp_path / "original")
+    inbox.symlink_to(site.home(CAROL) / "mailboxes/INBOX")
+    late = site.new_message()
+    if not isinstance(site.offer(late), Exception):
+        bobs.append(late)
+    inbox.unlink()
+    original.rename(inbox)
+    assert (site.stored(), site.stored(CAROL)) == (sorted(bobs), carols)
+    assert site.nightly() == {}

@@ -475,7 +475,7 @@ class Campaign:
     def _follow_advice(self, backup_was_hit):
         """Take ever stronger steps until the jobs pass. Return the problems that are left."""
         steps = [self._repair, self._restore, self._give_up, self._give_up_what_stays_damaged]
-        steps.append(self._repair)
+        steps.append(self._restore)  # again, since a backup run may have mended the backup
         problems = self.jobs()
         for step in steps:
             if problems:
