@@ -9,7 +9,7 @@ from store import Store
 from tests.formats.make import BOB, FILE, HERE, describe
 from tests.support import disk
 
-NAMES = sorted(path.stem for path in HERE.glob("*.json"))
+NAMES = sorted(path.stem for path in HERE.glob("version-*.json"))
 
 
 @pytest.fixture(params=NAMES)

@@ -84,6 +84,34 @@ def test_rename_is_whole_or_undone(kernel):
     assert outcomes(kernel, names) == {"a", "b"}
 
 
+@pytest.mark.parametrize("synced", ["/d", "/e"])
+def test_rename_to_another_directory_is_whole_or_undone_until_either_is_synced(kernel, synced):
+    def places():
+        return fs.exists("/d/a"), fs.exists("/e/a")
+
+    fs.make_root("/e")
+    fs.rename("/d/a", "/e/a")
+    assert outcomes(kernel, places) == {(True, False), (False, True)}
+    fs.sync_directory(synced)
+    assert outcomes(kernel, places) == {(False, True)}
+
+
+@pytest.mark.parametrize("call", [fs.rename, fs.link])
+def test_no_name_leads_to_another_volume(kernel, call):
+    fs.make_root("/e")
+    kernel.mount_points.append("/e")
+    with pytest.raises(OSError, match="cross-device"):
+        call("/d/a", "/e/a")
+
+
+def test_tree_that_is_put_back_is_durable(kernel):
+    earlier = kernel.disk.killed()
+    fs.replace("/d/a", [NEW])
+    fs.replace("/d/b", [NEW])
+    kernel.disk.put_back("/d", earlier)
+    assert outcomes(kernel, lambda: (names(), get())) == {("a", OLD)}
+
+
 def test_link_count_follows_the_names_that_are_left(kernel):
     fs.link("/d/a", "/d/b")
     assert outcomes(kernel, lambda: (names(), fs.stat("/d/a").st_nlink)) == {("a", 1), ("ab", 2)}

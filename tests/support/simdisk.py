@@ -3,6 +3,7 @@
 Each inode has what reads see, what is durable, and the changes in between. A power cut keeps
 what is durable. Each unsynced write is on its own kept, dropped, cut short, zeroed or garbled,
 and each unsynced change to a directory, a length or a mode is on its own kept or dropped.
+A rename from one directory to another is kept or dropped in both, as on a journalling file system.
 """
 
 import copy
@@ -12,6 +13,7 @@ import itertools
 import os
 import posixpath
 import stat
+import tarfile
 from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest import mock
@@ -37,15 +39,20 @@ class Inode:
         self.content = _changed(self.content, change)
         self.pending += (change,)
 
-    def sync(self):
-        for change in self.pending:
+    def sync(self, count=None):
+        """Make the pending changes durable, or the first `count` of them."""
+        done = self.pending[:count]
+        for change in done:
             self.durable = _changed(self.durable, change)
-        self.pending = ()
+        self.pending = self.pending[len(done) :]
 
-    def after_cut(self, random, keep):
+    def after_cut(self, random, keep, kept_moves):
         content = self.durable
         for change in self.pending:
-            if random.random() < keep:
+            is_kept = random.random() < keep
+            if change[0] == "move":
+                is_kept = kept_moves.setdefault(change[2], is_kept)
+            if is_kept:
                 content = _changed(content, change)
             elif change[0] == "write":
                 data = change[2]
@@ -66,7 +73,7 @@ class Inode:
 
 def _changed(content, change):
     kind, *arguments = change
-    if kind == "names":
+    if kind in ("names", "move"):
         return {name: inode for name, inode in (content | arguments[0]).items() if inode}
     if kind == "truncate":
         return content[: arguments[0]].ljust(arguments[0], b"\0")
@@ -90,10 +97,10 @@ class Disk:
     def cut(self, random):
         """A copy as it may be after a power cut now."""
         keep = random.choice([0, 0.5, 0.5, 0.9])
-        inodes, waiting = {}, [0]
+        inodes, waiting, kept_moves = {}, [0], {}
         while waiting:
             if (number := waiting.pop()) not in inodes:
-                inodes[number] = inode = self.inodes[number].after_cut(random, keep)
+                inodes[number] = inode = self.inodes[number].after_cut(random, keep, kept_moves)
                 inode.links = 0
                 waiting += inode.content.values() if isinstance(inode.content, dict) else ()
             inodes[number].links += 1
@@ -119,6 +126,64 @@ class Disk:
         directory.change("names", names)
         self.after_change()
 
+    def move(self, source, old_name, target, new_name):
+        """Rename from one directory to another. The two halves of the change share a number."""
+        assert new_name not in target.content, "not modelled"
+        move = next(_numbers)
+        target.change("move", {new_name: source.content[old_name]}, move)
+        source.change("move", {old_name: None}, move)
+        self.after_change()
+
+    def sync(self, inode, count=None):
+        """A move that becomes durable in one of its directories does so in the other too."""
+        moves = {change[2] for change in inode.pending[:count] if change[0] == "move"}
+        inode.sync(count)
+        for other in self.inodes.values() if moves else ():
+            halves = [at for at, x in enumerate(other.pending) if x[0] == "move" and x[2] in moves]
+            if halves:
+                self.sync(other, halves[-1] + 1)
+
+    # The methods below set up a test. What they do is durable at once.
+
+    def unpack(self, archive, directory):
+        """Add a tar file's tree. A symbolic link becomes a second name of what it leads to."""
+        with tarfile.open(archive) as tar:
+            for member in sorted(tar, key=tarfile.TarInfo.issym):
+                path = f"{directory}/{member.name}"
+                if member.issym():
+                    inode = self.find(f"{posixpath.dirname(path)}/{member.linkname}")
+                elif member.islnk():
+                    inode = self.find(f"{directory}/{member.linkname}")
+                elif member.isdir():
+                    inode = Inode({}, stat.S_IFDIR | member.mode)
+                else:
+                    inode = Inode(tar.extractfile(member).read(), stat.S_IFREG | member.mode)
+                self._put(path, inode)
+
+    def put_back(self, path, earlier):
+        """Replace a file or a tree by a copy of the one that an earlier disk has there."""
+        original = earlier.find(path)
+        is_directory = isinstance(original.content, dict)
+        self._put(path, Inode({} if is_directory else original.content, original.mode))
+        for name in original.content if is_directory else ():
+            self.put_back(f"{path}/{name}", earlier)
+
+    def remove(self, path):
+        self._put(path, None)
+
+    def flip(self, path, offset):
+        """Damage one byte. A negative offset counts from the end."""
+        inode = self.find(path)
+        inode.change("write", offset % len(inode.content), bytes([inode.content[offset] ^ 0x40]))
+        inode.sync()
+
+    def _put(self, path, inode):
+        directory = self.find(posixpath.dirname(path))
+        if inode:
+            self.inodes[inode.number] = inode
+        self.rename(directory, {posixpath.basename(path): inode and inode.number})
+        self.sync(directory)
+
 
 class Kernel:
     """Stands in for `os` and `fcntl`. Assigning to `disk` is a new start on that disk."""
@@ -127,6 +192,8 @@ class Kernel:
 
     def __init__(self):
         self.disk = Disk()
+        self.mount_points = []
+        """No link or rename leads into or out of one of these directories."""
         self._open = {}
         self._locks = {}
 
@@ -215,7 +282,7 @@ class Kernel:
 
     def fsync(self, fd):
         disk, inode, _ = self._file("fsync", fd)
-        inode.sync()
+        disk.sync(inode)
         inode.durable_mode = inode.mode
         disk.after_change()
 
@@ -237,14 +304,23 @@ class Kernel:
     def mkdir(self, path, mode):
         self._create(*self._parent("mkdir", path), Inode({}, stat.S_IFDIR | mode))
 
+    def _require_one_volume(self, source, target):
+        for directory in self.mount_points:
+            if source.startswith(f"{directory}/") != target.startswith(f"{directory}/"):
+                raise _error(errno.EXDEV, source)
+
     def link(self, source, target):
+        self._require_one_volume(source, target)
         self._create(*self._parent("link", target), self.disk.find(source))
 
     def rename(self, source, target):
-        assert posixpath.dirname(source) == posixpath.dirname(target), "not modelled"
+        self._require_one_volume(source, target)
         directory, name = self._parent("rename", target)
         number = self.disk.find(source).number
-        if directory.content.get(name) != number:
+        origin = self.disk.find(posixpath.dirname(source))
+        if origin is not directory:
+            self.disk.move(origin, posixpath.basename(source), directory, name)
+        elif directory.content.get(name) != number:
             self.disk.rename(directory, {posixpath.basename(source): None, name: number})
 
     def unlink(self, path):
