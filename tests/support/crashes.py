@@ -5,31 +5,26 @@
 
 import logging
 import random
-import secrets
 import sys
-import time
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from posixpath import dirname
-from unittest import mock
-
-from zstandard import ZstdCompressionDict
 
 from store import DamagedError, NotFoundError, Options, Store, Target, fs
-from store.dbox import journal, recode, roots
-from store.index import index
 from tests.support import mail, model
+from tests.support.interrupted import trials
+from tests.support.interrupted.commands import COMMANDS
 from tests.support.model import USER, Model
-from tests.support.simdisk import simulated
+from tests.support.simulation import ALIKE, simulation
 
 ROOT, BACKUP = "/mail/store", "/backup"
 HOME = f"{ROOT}/users/example.org/bob"
 FILE, OTHER_FILE = (mail.with_attachment(mail.noise(600, seed)) for seed in (1, 2))
 SAME_FILE = mail.with_attachment(mail.noise(600, 1), "again")
 LONG = mail.plain("long", mail.noise(1500).hex())
-ALIKE = [mail.plain(number, mail.noise(150).hex()) for number in range(7)]
 _THREE = [("save", "INBOX", each, ["work"]) for each in (FILE, mail.plain(), SAME_FILE)]
 _FOLDER = [*_THREE, ("create", "A/B"), ("copy", "INBOX", [0, 1], "A/B")]
 _LOG_FILLING = [f"k{n}" * 80 for n in range(4)]
@@ -95,26 +90,6 @@ class Promise:
 
 def contents(state):
     return frozenset(message for box in state.boxes.values() for message, _ in box)
-
-
-@contextmanager
-def simulation(seed):
-    """A simulated disk and clock, seeded names and salts, early commits and a ready dictionary."""
-    rng, now = random.Random(seed), [1_800_000_000.0]
-
-    def sleep(seconds):
-        now[0] += seconds
-
-    with (
-        simulated() as kernel,
-        mock.patch.multiple(secrets, token_bytes=rng.randbytes, randbits=rng.getrandbits),
-        mock.patch.multiple(time, time=lambda: now[0], sleep=sleep),
-        mock.patch.object(recode, "train", return_value=ZstdCompressionDict(ALIKE[0])),
-        mock.patch.object(roots, "LEASES", 1),
-        mock.patch.object(index, "MIN_LOG", 600),
-        mock.patch.object(journal, "COMMIT_EVERY", 4),
-    ):
-        yield kernel
 
 
 class Trial:
@@ -314,6 +289,7 @@ def _index_files():
 def assert_sound(store):
     damage = [str(finding) for finding in store.check() if finding.is_damage]
     assert not damage, damage
+    assert store.account_problems() == []
 
 
 def random_scenario(seed):
@@ -357,10 +333,12 @@ def main(wanted, first_seed=0):
     states = Counter()
     for seed in count(first_seed):
         scenarios = SCENARIOS | {f"random {n}": random_scenario(seed * 10 + n) for n in range(4)}
-        for name, scenario in scenarios.items():
+        runs = {name: partial(run, scenario) for name, scenario in scenarios.items()}
+        runs |= {name: partial(trials.crash, name) for name in COMMANDS}
+        for name, crash in runs.items():
             for format in ("mdbox", "sdbox"):
                 try:
-                    states[name.rstrip(" 0123456789")] += run(scenario, format, seed)
+                    states[name.rstrip(" 0123456789")] += crash(format, seed)
                 except BaseException:
                     print(f"failed: {name}, {format}, seed {seed}", file=sys.stderr)
                     raise

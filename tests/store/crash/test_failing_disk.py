@@ -1,7 +1,5 @@
 """Fail the Nth system call, for every N: once, or until the disk is mended."""
 
-import errno
-import os
 from dataclasses import replace
 from itertools import count
 
@@ -9,42 +7,8 @@ import pytest
 
 from store import StoreError
 from tests.support import mail
-from tests.support.crashes import SCENARIOS, Trial, assert_sound, simulation
-
-CHANGING = {
-    "create",
-    "pwrite",
-    "ftruncate",
-    "fchmod",
-    "fdatasync",
-    "fsync",
-    "mkdir",
-    "link",
-    "rename",
-}
-HITS = {
-    "ENOSPC": CHANGING - {"ftruncate", "fchmod"},
-    "EIO": CHANGING | {"unlink", "pread", "open", "listdir"},
-    "short": {"pwrite"},
-}
-
-
-class Fault:
-    """A short write is cut to a few bytes; for good, the rest of it then meets a full disk."""
-
-    def __init__(self, kind, nth, for_good):
-        self.kind, self.left, self.for_good = kind, nth, for_good
-
-    def __call__(self, call, path):
-        if call not in HITS[self.kind]:
-            return None
-        self.left -= 1
-        if self.left == -1 and self.kind == "short":
-            return 7
-        if self.left == -1 or (self.left < 0 and self.for_good):
-            number = errno.EIO if self.kind == "EIO" else errno.ENOSPC
-            raise OSError(number, os.strerror(number), path)
-        return None
+from tests.support.crashes import SCENARIOS, Trial, assert_sound
+from tests.support.simulation import HITS, Fault, simulation
 
 
 def attempt(trial, store, operation):
