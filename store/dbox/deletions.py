@@ -17,7 +17,7 @@ from store.dbox import inventory, mailfile, record
 from store.dbox.home import Home
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import TOMBSTONES, Folder, MailFile, MapOp
-from store.dbox.note import Note, NotedMessage, NoteKind
+from store.dbox.note import UNKNOWN_HALF, Note, NotedMessage, NoteKind
 from store.dbox.picture import Entry
 from store.errors import DamagedError
 
@@ -51,9 +51,15 @@ class Evidence(NamedTuple):
             noted = {message.guid[:_KEY_SIZE] for message in note.messages}
             if note.kind == NoteKind.EXPUNGED:
                 keys |= noted
+            elif any(message.guid.endswith(UNKNOWN_HALF) for message in note.messages):
+                keys.clear()  # the lost message may be a copy of any that was expunged
             else:
                 keys -= noted
         return Evidence(keys, max([self.seq, *(note.seq for note in notes)]))
+
+    def without(self, guids: Iterable[bytes]) -> "Evidence":
+        """Leave out these messages, which are still in some mailbox."""
+        return Evidence(self.keys - {guid[:_KEY_SIZE] for guid in guids}, self.seq)
 
 
 def note_removal(

@@ -82,10 +82,11 @@ def remove_indexes(journal: Journal, number: int) -> None:
         # The directory may be a link to a mailbox that is in use, here or in another account.
         log = Log(f"{path}.log")
         journal.require_own_file(log.path, log.fields)
-        if any(folder.guid == log.fields["id"] for folder in journal.map.folders.values()):
+        in_use = (dirname(journal.home.box_index(each)) for each in journal.map.folders)
+        if any(fs.same_file(fs.stat(each), fs.stat(dirname(path))) for each in in_use):
             raise UnavailableError(
-                f"{journal.home.account}: {dirname(path)} is a copy of, or a link to, "
-                "another mailbox; move it out of the store"
+                f"{journal.home.account}: {dirname(path)} is only a link to another mailbox; "
+                "remove the link"
             )
     directory = dirname(path)
     for name in fs.names_in(directory):

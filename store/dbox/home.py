@@ -15,10 +15,15 @@ from store.errors import UnavailableError
 PRIMARY, ALTERNATE = 0, 1
 INBOX_NUMBER = 1
 HOME_ROLES = (DATA, INDEX, ALT)
-NOT_A_HOME = (
-    "is not the home of an account, or cannot be read; mount its volume, correct its owner, "
-    "or move it out of the store"
+MOVE_OUT = (
+    "move it out of the store once you need none of its mail, since the next purge then frees "
+    "the attachments that only it has"
 )
+NOT_A_HOME = (
+    "is not the home of an account, or cannot be read; mount its volume, correct its owner or "
+    f"its place, or {MOVE_OUT}"
+)
+_IN_A_HOME = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage"}
 _MAP = "storage/map.index"
 _MAIL_FILE = re.compile(r"([mu])\.([1-9][0-9]{0,9})")
 _MAIL_PATH = re.compile(r"storage/m\.[0-9]+|mailboxes/\w+/dbox-Mails/u\.[0-9]+")
@@ -118,6 +123,22 @@ class Home:
                     f"{self.account}: {path} is only a link to {real}; remove the link"
                 )
 
+    def require_own_directory(self, name: FileName) -> None:
+        """Raise if a symbolic link leads this file's directory into another account's home."""
+        base = self.on(ALT) if name.tier else self.data
+        path = base
+        for level in dirname(name.relative).split("/"):
+            path = f"{path}/{level}"
+            status = fs.stat(path, follow=False)
+            if not status or not fs.is_symlink(status):
+                continue
+            all_homes = [f"{root}/users" for root in self.roots.paths.values()]
+            if self.roots.contains(path, all_homes) and not self.roots.contains(path, [base]):
+                raise UnavailableError(
+                    f"{self.account}: {path} is only a link to {fs.real_path(path)}; "
+                    "remove the link, and put back what it has replaced"
+                )
+
     def make_directory(self, role: str, relative: str) -> None:
         self.on(role)
         fs.make_directories(self.roots.paths[role], f"{self._relative}/{relative}")
@@ -195,4 +216,19 @@ def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
         if not status:
             yield path, False  # a symbolic link to a volume that is away
         elif fs.is_directory(status):
-            yield from _below(path, depth - 1) if depth > 1 else [(path, True)]
+            if depth > 1:
+                yield from _below(path, depth - 1)
+            else:
+                yield path, True
+                yield from ((nested, False) for nested in _nested_homes(path))
+
+
+def _nested_homes(directory: str) -> Iterator[str]:
+    """The homes that somebody has copied or moved into this directory, at any depth."""
+    with suppress(OSError):  # whoever uses the account meets the error again
+        for name in set(fs.names_in(directory)) - _IN_A_HOME:
+            path = f"{directory}/{name}"
+            if fs.exists(f"{path}/storage") and fs.exists(f"{path}/mailboxes"):
+                yield path
+            elif fs.is_directory(fs.stat(path, follow=False)):
+                yield from _nested_homes(path)

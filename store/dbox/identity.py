@@ -11,7 +11,7 @@ from typing import Any
 
 from store import fs
 from store.dbox import home_marker
-from store.dbox.home import HOME_ROLES, Home
+from store.dbox.home import HOME_ROLES, MOVE_OUT, Home
 from store.dbox.home_marker import HomeMarker
 from store.dbox.mounts import require_mounted
 from store.dbox.registry import AccountEntry, Progress, ProgressSlot, Registered
@@ -55,9 +55,9 @@ class Identity:
             return None
         account = self._home.account
         return (
-            f"up to {self.entry.lost} of its messages went missing when its files were put back "
-            f"from an older copy; run 'lmtp-deliver restore {account} DIR' if there is a backup, "
-            "and for what stays missing see 'lmtp-deliver give-up --help'"
+            f"up to {self.entry.lost} of its messages went missing when its files were deleted, "
+            f"or put back from an older copy; run 'lmtp-deliver restore {account} DIR' "
+            "if there is a backup, and for what stays missing see 'lmtp-deliver give-up --help'"
         )
 
     def verify(self) -> None:
@@ -236,7 +236,8 @@ def _missing(home: Home, role: str) -> str:
     if role in home.present_roles():
         return (
             f"{home.account}: a part of {directory} is missing; mount its volume or put it back, "
-            "and then run 'lmtp-deliver check --repair'"
+            "and then run 'lmtp-deliver check --repair'. If that part is gone for good, "
+            "see 'lmtp-deliver give-up --help'"
         )
     return (
         f"{home.account}: {directory} is missing; mount its volume or put it back. "
@@ -248,21 +249,21 @@ def _replaced(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
     whose = marker.account if marker.account != home.account else "another account of that name"
     return UnavailableError(
         f"{home.account}: {home.on(role)} holds the files of {whose}; "
-        "move them out of the store, and put back those of this account"
+        "put back those of this account before the next purge, and move these aside"
     )
 
 
 def _only_a_copy(home: Home, role: str, original: str) -> str:
     return (
         f"{home.account}: {home.on(role)} is a copy of, or a link to, the files of {original}; "
-        "move it out of the store. If that account was moved here by hand, run "
-        f"'lmtp-deliver user rename {original} {home.account}'"
+        f"if that account was moved here by hand, run 'lmtp-deliver user rename {original} "
+        f"{home.account}'. Otherwise export what you want of it, and {MOVE_OUT}"
     )
 
 
 def _from_another_store(home: Home, role: str) -> str:
     command = "recount" if home.roots.options.bucket else "adopt"
     return (
-        f"{home.account}: {home.on(role)} comes from another store; move it out of this one, or "
-        f"if the user has moved here, run 'lmtp-deliver attachments {command}'"
+        f"{home.account}: {home.on(role)} comes from another store; if the user has moved here, "
+        f"run 'lmtp-deliver attachments {command}'. Otherwise {MOVE_OUT}"
     )

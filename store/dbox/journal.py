@@ -204,6 +204,8 @@ class Journal:
             with self._state:
                 self.forget()  # the account may have been renamed or given up
             self.require_present()  # or the file might be created below a mount point
+            if not fs.exists(self.home.data):
+                raise self.damaged(f"{self.home.data} is missing") from None
             return fs.File.open_or_create(path)
 
     def _refresh_identity(self) -> None:

@@ -3,12 +3,17 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+UNKNOWN_HALF = bytes(8)
+"""Ends the made-up GUID of a lost message of which only the map had kept a trace."""
+
 
 class NoteKind(IntEnum):
     EXPUNGED = 1
     UNDELETED = 2
     GIVEN_UP = 3
     """They were lost, and not deleted. So a backup must go on keeping them."""
+    RESTORED = 4
+    """They are back from a backup, and were among those that are known to be lost."""
 
 
 class NotedMessage(NamedTuple):

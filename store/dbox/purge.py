@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from store import fs
-from store.dbox import cached, deletions, expunge, folders, garbage, inventory
+from store.dbox import cached, deletions, expunge, folders, garbage, inventory, picture
 from store.dbox.garbage import Tally
 from store.dbox.home import FileName, folder_directory
 from store.dbox.journal import Journal, Transaction
@@ -24,7 +24,8 @@ def purge(journal: Journal, tally: Tally) -> None:
             hold(journal, stack, name)
         relocation = Relocation(journal, tally)
         relocation.run(relocation.survey.chosen | relocation.survey.untidy, lambda row: row.name)
-        if relocation.complete and graveyards:
+        # While mail is known to be lost, the notes count what has been restored of it.
+        if relocation.complete and graveyards and not journal.identity.loss:
             _drop_tombstones(journal, graveyards, tally.keep_deleted)
     garbage.collect(journal, tally)
     _remove_dead_folders(journal)
@@ -39,8 +40,11 @@ def _drop_tombstones(journal: Journal, graveyards: list[FileName], keep: float) 
         return
     expired = deletions.in_order(set(notes) - set(kept))
     if expired:
+        # The expunge of one copy must not excuse the loss of another.
+        still_listed = picture.take(journal).guids()
+        evidence = deletions.read_purged(journal.home).after(expired).without(still_listed)
         with journal.locked():
-            deletions.write_purged(journal.home, deletions.read_purged(journal.home).after(expired))
+            deletions.write_purged(journal.home, evidence)
     dead = [row.instance for row in inventory.map_rows(journal) if not row.refcount]
     transaction = Transaction([(MapOp.DISCARD, graveyards, [])])
     if dead or kept:

@@ -39,6 +39,10 @@ class AccountEntry:
     """Another account may name the same attachment links, so only the sweep may release them."""
     lost: int = 0
     """At most this many messages are missing, and no index names them."""
+    lost_size: int = 0
+    """Their bytes, if those are known and the count is exact."""
+    restores_counted: int = 0
+    """The last transaction whose restored messages have been subtracted from `lost`."""
     renaming: tuple[str, ...] = ()
     """The old name and the new one, while a rename is under way."""
     source: bytes = b""

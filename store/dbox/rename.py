@@ -14,7 +14,7 @@ from posixpath import basename, dirname
 
 from store import frames, fs
 from store.dbox import home_marker, identity
-from store.dbox.home import HOME_ROLES, Home
+from store.dbox.home import HOME_ROLES, MOVE_OUT, Home
 from store.dbox.journal import Journal
 from store.dbox.mounts import require_mounted
 from store.dbox.registry import AccountEntry, Registered
@@ -83,7 +83,7 @@ def _require_free(
     moved = identity.markers_of(target) if was_moved_by_hand else {}
     for role in (role for role in entry.parts if role not in moved):
         if fs.names_in(target.on(role)):
-            raise ConflictError(f"{target.on(role)} is in the way; move it out of the store")
+            raise ConflictError(f"{target.on(role)} is in the way; {MOVE_OUT}")
         if not taken:
             require_mounted(target, role)
 

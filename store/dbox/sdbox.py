@@ -22,6 +22,7 @@ class Singles:
         self._directory = dirname(home.path(self._name))
         self._temporary: list[str] = []
         self._published: list[str] = []
+        home.require_own_directory(self._name)
         home.make_directory_for(self._name)
         self._lease = home.roots.lease()  # keeps the sweep off the temporary files
 

@@ -6,6 +6,7 @@ more stops the purge of that file, until a repair has listed it again.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 from store import frames, fs
@@ -48,9 +49,11 @@ class Strays:
         return [each for each in found if self._is_unlisted(each) and self._is_whole(name, each)]
 
     def is_beyond_a_crash(self, name: FileName, unlisted: list[Found], rows: list[MapRow]) -> bool:
-        """A crash leaves u.* files, or one batch at the end of an m.* file that the map knows."""
-        if name.folder or not unlisted:
+        """A crash leaves one batch, at the end of a file or a mailbox that the map knows."""
+        if not unlisted:
             return False
+        if name.folder:
+            return name.folder in self._folders_beyond_a_crash
         with self._journal.reading() as index:
             known = index.files.get(name.number)
         if not known or known.name != name:
@@ -58,6 +61,25 @@ class Strays:
         end_of_rows = max((row.offset for row in rows), default=0)
         saved = [each.record.saved for each in unlisted if each.offset > end_of_rows]
         return bool(saved) and max(saved) - min(saved) > _LONGEST_BATCH
+
+    @cached_property
+    def _folders_beyond_a_crash(self) -> set[int]:
+        """The mailboxes whose unlisted u.* files are more than one transaction can have left."""
+        home = self._journal.home
+        with self._journal.reading() as index:
+            next_folder = index.next_folder
+            uidnext = {n: self._journal.box(each).uidnext for n, each in index.folders.items()}
+        saved: dict[int, list[int]] = {}
+        for name in home.mail_files():
+            if name.folder and name.number >= uidnext.get(name.folder, 0):
+                with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
+                    times = (each.record.saved for each in self.unlisted(name, file, []))
+                    saved.setdefault(name.folder, []).extend(times)
+        return {
+            folder
+            for folder, times in saved.items()
+            if times and (folder >= next_folder or max(times) - min(times) > _LONGEST_BATCH)
+        }
 
     def rescue(self, name: FileName, file: fs.File, rows: list[MapRow]) -> list[str]:
         """Quarantine what lies between the rows of a file, and return the new files' paths."""

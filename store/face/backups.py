@@ -13,7 +13,7 @@ from store.dbox.home import Home
 from store.dbox.journal import Journal
 from store.dbox.recovery import backup, backup_names
 from store.dbox.recovery.backup import AccountBackup, Run
-from store.dbox.recovery.give_up import restart_if_deleted
+from store.dbox.recovery.loss import restart_if_deleted
 from store.dbox.recovery.repair import Repair
 from store.dbox.recovery.restore import Restore, Wish
 from store.dbox.recovery.transfer import Transferred
@@ -67,6 +67,8 @@ def back_up(
             job.update(verify=name in to_verify, give_up=name in give_up)
 
         _update_all(accounts, update, result)
+        if result.problems:  # the backup still holds the mail of an account that was left out
+            result.messages = _count_messages(copies)
         result.problems += unreachable_homes(roots)
         result.problems += (f"in the backup, {problem}" for problem in tally.result.problems)
         if not result.problems:  # what an interrupted run has left
@@ -78,6 +80,14 @@ def back_up(
 def _names(journals: Journals) -> list[str]:
     """Only the names are kept, since an account that stays open holds descriptors."""
     return [journal.home.account for journal in journals.all()]
+
+
+def _count_messages(journals: Journals) -> int:
+    count = 0
+    for journal in journals.all():
+        with suppress(StoreError, OSError), journal.reading() as index:
+            count += index.messages
+    return count
 
 
 def _update_all(accounts: list[str], update: Callable[[str], None], result: Transferred) -> None:
@@ -138,6 +148,9 @@ def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> Jo
     )
     roots = Roots(path, options, create=True, read_only=False, backup_of=source.id)
     upgrade(roots)
+    marker = markers.read(path) or {}
+    if marker.get("source") != source.real_data:
+        markers.write(path, marker | {"source": source.real_data})
     return Journals(roots)
 
 
@@ -150,6 +163,18 @@ def _require_backup_of(source: Roots, marker: header.Fields, path: str) -> None:
             f"replaced that one, run 'lmtp-deliver restore --all-users {path}'. "
             "Back up to another directory"
         )
+    original = marker.get("source", source.real_data)
+    if fs.real_path(original) != source.real_data and _holds_store(original, source.id):
+        raise ConflictError(
+            f"{path} holds the backup of the store in {original}, of which this one is a copy; "
+            f"back up to another directory. If that store is no longer used, rename {original}"
+        )
+
+
+def _holds_store(directory: str, store_id: bytes) -> bool:
+    with suppress(StoreError, OSError):
+        return (markers.read(directory) or {}).get("id") == store_id
+    return False
 
 
 def _require_empty(path: str) -> None:

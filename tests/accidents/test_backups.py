@@ -1,16 +1,19 @@
 """Accidents to the backup, and restores that must bring back no more than is missing."""
 
 import os
+import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-from store import Store
+from store import ConflictError, Store
+from store.index import index
 from tests.support import disk, mail
 from tests.support.damage import damage, state
 from tests.support.mishaps import files_below
 from tests.support.saving import BOB
-from tests.support.site import Site, complaint, unmounted
+from tests.support.site import Site, complaint, copy, unmounted
 
 
 def test_destination_has_other_files(site, cli):
@@ -121,3 +124,77 @@ def test_message_is_unreadable_for_one_backup_run(site, tmp_path):
     for _ in range(3):
         assert site.nightly() == {}
     assert site.backed_up() == sorted(sent)
+
+
+def churn(site):
+    """Ordinary use, until the map's logs have forgotten all that came before."""
+    with site.open() as store, mock.patch.object(index, "MIN_LOG", 600):
+        for _ in range(40):
+            store.account(BOB).subscribe("INBOX")
+            store.account(BOB).unsubscribe("INBOX")
+
+
+@pytest.mark.parametrize("remedy", ["restore", "give up"])
+@pytest.mark.parametrize("keep_deleted", [0, 3600])
+def test_last_copy_is_lost_after_another_was_expunged(tmp_path, keep_deleted, remedy):
+    site = Site(tmp_path, format="sdbox", backup_keep_deleted=0, keep_deleted=keep_deleted)
+    sent = sorted(site.fill(3))
+    with site.open() as store:
+        account = store.account(BOB)
+        account.mailbox().copy("1:2", account.create_mailbox("Archive"))
+        account.mailbox().expunge("1:2")
+    assert site.nightly() == {}
+    churn(site)
+    shutil.rmtree(site.home() / "mailboxes/2")
+    assert site.check(repair=True)
+    if remedy == "give up":
+        with site.open() as store:
+            store.give_up(BOB)
+    assert site.back_up()
+    assert site.backed_up() == sent
+    assert site.restore() == []
+    assert site.stored() == sent
+
+
+def test_copy_of_the_store_is_backed_up_into_the_backup_of_the_original(site, tmp_path):
+    sent = sorted(site.fill(2))
+    assert site.back_up() == []
+    with Store(copy(site.root, tmp_path / "copy")) as other:
+        other.account(BOB).mailbox().expunge("1:*")
+        with pytest.raises(ConflictError, match="of which this one is a copy"):
+            other.backup(site.backup)
+    assert site.backed_up() == sent
+
+
+def test_store_that_has_moved_goes_on_with_its_backup(site, tmp_path):
+    site.fill(2)
+    assert site.back_up() == []
+    with Store(site.root.rename(tmp_path / "moved"), site.options) as moved:
+        assert moved.backup(site.backup).problems == []
+
+
+def test_home_is_deleted_from_the_backup_and_the_advice_is_followed(site, cli):
+    sent = sorted(site.fill(2))
+    assert site.back_up() == []
+    shutil.rmtree(site.backup / "users/example.org")
+    assert f"backup --give-up {BOB}" in complaint(cli, "backup", site.backup)
+    cli.ok("backup", site.backup, "--give-up", BOB)
+    assert site.backed_up() == sent
+    assert site.nightly() == {}
+
+
+def test_damage_to_mail_that_is_kept_as_deleted_is_named(site, cli):
+    site.fill(1)
+    assert site.back_up() == []
+    cli.ok("expunge", BOB, 1)
+    assert site.back_up() == []
+    [link] = disk.references(site.backup)
+    link.unlink()
+    assert "kept as deleted are damaged" in cli.text("backup", site.backup, "--verify")
+
+
+def test_refused_account_still_counts_in_what_the_backup_holds(site, cli):
+    site.fill(4)
+    assert site.back_up() == []
+    with unmounted(site.home().parent):
+        assert "holds 4 messages" in complaint(cli, "backup", site.backup)

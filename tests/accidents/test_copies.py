@@ -130,3 +130,36 @@ def test_sdbox_mailbox_is_replaced_by_a_link_to_another_accounts(tmp_path):
     original.rename(inbox)
     assert (site.stored(), site.stored(CAROL)) == (sorted(bobs), carols)
     assert site.nightly() == {}
+
+
+def test_home_is_copied_into_a_directory_beside_it(site):
+    sent = sorted(site.fill(2))
+    (site.home().parent / "old").mkdir()
+    nested = copy(site.home(), site.home().parent / "old/bob")
+    with site.open() as store:
+        store.account(BOB).mailbox().expunge("1:*")
+    for _ in range(2):
+        assert str(nested) in site.nightly()["check"][0]
+    nested.rename(site.home(ROBERT))
+    assert site.stored(ROBERT) == sent
+
+
+def test_advice_about_a_copy_says_what_moving_it_out_costs(site):
+    site.fill(1)
+    copy(site.home(), site.home(ROBERT))
+    [advice] = site.check()
+    assert "export" in advice
+    assert "purge then frees the attachments" in advice
+
+
+def test_home_is_renamed_with_mv_and_then_everyone_is_restored(site):
+    site.fill(1, CAROL)
+    mail = site.fill(1)
+    assert site.nightly() == {}
+    mail += site.fill(2)
+    site.home().rename(site.home(ROBERT))
+    assert site.restore(None)
+    with site.open() as store:
+        store.rename_account(BOB, ROBERT)
+    assert site.nightly() == {}
+    assert site.stored(ROBERT) == sorted(mail)

@@ -216,3 +216,24 @@ def test_mail_file_is_lost_and_given_up(tmp_path):
         store.give_up(BOB)
     assert site.check() == []
     assert site.stored() == [kept]
+
+
+@pytest.mark.parametrize("expunged", [0, 2])
+def test_home_is_moved_away_and_an_older_backup_is_restored(site, tmp_path, expunged):
+    site.fill(1, CAROL)
+    mail = site.fill(2)
+    assert site.nightly() == {}
+    if expunged:  # the backup then has as many messages as the home, but other ones
+        with site.open() as store:
+            store.account(BOB).mailbox().expunge("1:2")
+        mail = []
+    mail += [site.new_message() + b"longer" for _ in range(2)]
+    for each in mail[-2:]:
+        site.offer(each)
+    away = site.home().rename(tmp_path / "away")
+    assert site.restore() == []
+    assert "up to 2 of its messages" in site.nightly()["check"][0]
+    shutil.rmtree(site.home())
+    away.rename(site.home())
+    site.check(repair=True)
+    assert site.stored() == sorted(mail)

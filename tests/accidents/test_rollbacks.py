@@ -1,6 +1,8 @@
 """Files are put back from an older copy, and know nothing of the newer mail."""
 
 import shutil
+import time
+from unittest import mock
 
 import pytest
 
@@ -145,3 +147,46 @@ def test_store_is_put_back_from_before_an_account_that_the_server_has_open(site,
         deliver(server, site.new_message(), [CAROL])  # the first attempt may be deferred
         [result] = deliver(server, site.new_message(), [CAROL])
     assert isinstance(result, Saved)
+
+
+def test_restoring_other_mail_does_not_make_up_for_a_loss(site, cli, tmp_path):
+    site.fill(2)
+    assert site.back_up() == []
+    cli.ok("expunge", BOB, "1:2")
+    assert site.nightly() == {}
+    snapshot = copy(site.home(), tmp_path / "snapshot")
+    site.fill(2)
+    put_back(snapshot, site.home())
+    assert "up to 2 of its messages" in site.check(repair=True)[0]
+    assert "restored 2 messages" in cli.text("restore", BOB, site.backup, "--deleted")
+    assert "up to 2 of its messages" in site.check()[0]
+
+
+def test_older_copy_is_unpacked_over_a_store_in_sdbox(tmp_path):
+    site = Site(tmp_path, format="sdbox")
+    mail = site.fill(1)
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    with mock.patch("time.time", return_value=time.time() - 3600):
+        mail += site.fill(1)
+    mail += site.fill(1)
+    copy(snapshot, site.root)
+    assert site.nightly().keys() >= {"check", "purge"}
+    assert site.check(repair=True) == []
+    assert site.stored() == sorted(mail)
+
+
+def test_store_is_put_back_from_before_mail_that_was_filed_elsewhere(site, tmp_path):
+    site.fill(1)
+    site.fill(1, mailbox="Work")
+    snapshot = copy(site.root, tmp_path / "snapshot")
+    site.fill(2)
+    seen = uids(site)
+    with site.open() as store:
+        account = store.account(BOB)
+        account.mailbox().move("2:3", account.mailbox("Work"))
+    assert site.nightly() == {}
+    put_back(snapshot, site.root)
+    assert site.restore() == []
+    site.fill(1)
+    now = uids(site)
+    assert [key for key in seen if now.get(key, seen[key]) != seen[key]] == []

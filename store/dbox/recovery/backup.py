@@ -16,8 +16,9 @@ from store.dbox import deletions, expunge, picture, purge
 from store.dbox.garbage import Tally
 from store.dbox.journal import Journal, Transaction
 from store.dbox.picture import Picture
-from store.dbox.recovery import lineage, mend_backup, mirror
+from store.dbox.recovery import lineage, mend_backup, mirror, undelete
 from store.dbox.recovery.repair import Repair
+from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.transfer import Transfer, Transferred
 from store.errors import ConflictError, DamagedError, StoreError, UnavailableError
 
@@ -44,10 +45,12 @@ class AccountBackup:
         live = picture.take(self._source)
         self._source.identity.require_own()
         inbox = next(each.folder for each in live.listings if each.folder.name == "INBOX")
+        self._restart_if_missing(give_up)
         self._to.create(borrowing=inbox, source=self._source.identity.id)
         unreadable: set[bytes] = set()
         if verify or not _can_be_read(self._to):
             unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
+            self._verify_deleted()
         held = picture.take(self._to)
         lacking = held.guids() - live.guids()
         unexplained = set() if give_up else lacking - self._expunged(lacking, live, held)
@@ -60,6 +63,19 @@ class AccountBackup:
         if unexplained:
             raise ConflictError(self._keeps(len(unexplained)))
 
+    def _restart_if_missing(self, give_up: bool) -> None:
+        """Start the account again if its home has gone from the backup, and that is accepted."""
+        home = self._to.home
+        if not home.roots.registry.knows(self._account) or home.has_files():
+            return
+        if not give_up:
+            raise UnavailableError(
+                f"{self._account}: {home.data} is missing from the backup; put it back, or "
+                f"copy the account afresh with 'lmtp-deliver backup --give-up {self._account}'"
+            )
+        home.roots.registry.remove(self._account)
+        self._to.forget()
+
     def _expunged(self, lacking: set[bytes], live: Picture, held: Picture) -> set[bytes]:
         """Those of the lacking messages for whose expunge there is evidence."""
         if not lacking:
@@ -68,8 +84,23 @@ class AccountBackup:
         proved = set(filter(evidence.proves, lacking))
         entry = self._to.identity.entry
         if entry and not entry.source and not self._source.identity.loss:
-            proved |= lacking & _expunged_under_version_1(live, held)
-        return proved
+            last_uidvalidity = self._source.home.last_uidvalidity()
+            assumed = (lacking - proved) & _expunged_under_version_1(live, held, last_uidvalidity)
+            if assumed:
+                self._run.result.notices.append(
+                    f"{self._account}: {len(assumed)} of its messages left the store before the "
+                    "upgrade, and are kept as deleted"
+                )
+            proved |= assumed
+        return proved - _perhaps_lost(live, held)
+
+    def _verify_deleted(self) -> None:
+        """The store no longer has these messages, so their damage can only be named."""
+        damaged = undelete.count_unreadable(self._to, picture.take(self._to))
+        if damaged:
+            self._run.result.notices.append(
+                f"{self._account}: {damaged} of the messages that are kept as deleted are damaged"
+            )
 
     def _require_descent(self, live: Picture, held: Picture, unexplained: int) -> None:
         """Raise unless the account is the one that was backed up, in a later state."""
@@ -169,11 +200,19 @@ def _mailbox_in_use(held: Picture, live: Picture) -> str | None:
     return None
 
 
-def _expunged_under_version_1(live: Picture, held: Picture) -> set[bytes]:
+def _perhaps_lost(live: Picture, held: Picture) -> set[bytes]:
+    """The messages of the backup that have the size of a lost one whose GUID is not known."""
+    rows = (row for listing in live.listings for row, _ in listing.entries)
+    sizes = {row.size for row in rows if has_no_guid(row)}
+    return {row.guid for each in held.listings for row, _ in each.entries if row.size in sizes}
+
+
+def _expunged_under_version_1(live: Picture, held: Picture, last_uidvalidity: int) -> set[bytes]:
     """For the first run after the upgrade, since the older release left no evidence.
 
     A message counts as expunged if its mailbox has gone on without it, or was deleted from an
-    account whose INBOX has gone on.
+    account whose INBOX has gone on. A mailbox with a UIDVALIDITY that the account has never given
+    out was not deleted: the account has been put back to a time before it.
     """
     folders = [each.folder for each in live.listings]
     going_on = [
@@ -183,7 +222,11 @@ def _expunged_under_version_1(live: Picture, held: Picture) -> set[bytes]:
     ]
     if any(each.folder.name == "INBOX" for each in going_on):
         names = {folder.name for folder in folders}
-        going_on += (each for each in held.listings if each.folder.name not in names)
+        going_on += (
+            each
+            for each in held.listings
+            if each.folder.name not in names and each.folder.uidvalidity <= last_uidvalidity
+        )
     if lineage.gone_backwards(live, held):
         return set()
     return {row.guid for each in going_on if each.folder.borrowed for row, _ in each.entries}

@@ -101,6 +101,8 @@ class Checker:
 
     def _hit_by_index(self) -> Iterator[Finding]:
         """The messages that the remains of the indexes know, and that cannot be read now."""
+        if not fs.exists(self._journal.home.data):  # only its indexes are left, on the index root
+            return
         with self._journal.account_lock():
             boxes = Remains(self._journal.home).boxes
         for box in boxes:

@@ -12,8 +12,8 @@ from store.dbox import expunge, home_marker, identity, mailfile, picture, reader
 from store.dbox.home import Home
 from store.dbox.journal import Journal
 from store.dbox.mapindex import MapRow
-from store.dbox.mounts import require_mounted
 from store.dbox.note import NoteKind
+from store.dbox.recovery import loss
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.repair import Repair
 from store.dbox.registry import Registered
@@ -47,25 +47,10 @@ def give_up(roots: Roots, account: str) -> GivenUp:
     journal = Journal(Home(roots, account))
     lost = _unlist_unreadable(journal)
     with journal.locked() as index:
-        assert journal.identity.entry
-        lost += journal.identity.entry.lost
-        if journal.identity.entry.lost:
-            journal.identity.update(lost=0)
+        lost += loss.forget_missing(journal)
         if lost_part:  # with the map gone, only the entry knew how many there were
             lost = max(lost, had - index.messages)
     return GivenUp(lost, account_is_gone=False)
-
-
-def restart_if_deleted(home: Home) -> None:
-    """Before a restore: forget an account whose home has evidently been removed from its volume."""
-    registered = home.roots.registry.read(home.account)
-    if not registered or registered.entry.renaming:
-        return
-    if any(fs.stat(directory, follow=False) for directory in home.everywhere()):
-        return
-    for role in registered.entry.parts:
-        require_mounted(home, role)
-    home.roots.registry.remove(home.account)
 
 
 def _is_nothing_left(home: Home) -> bool:

@@ -6,6 +6,7 @@ The registry cannot tell when all roots have been put back together. Only a back
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder, MapOp
 from store.dbox.picture import Listing, Picture
+from store.dbox.recovery import loss
 
 
 def is_same_mailbox(one: Folder, other: Folder) -> bool:
@@ -33,9 +34,7 @@ def _contradicts(new: Listing, old: Listing) -> bool:
 def disown_uids(journal: Journal, folders: list[Folder], missing: int) -> None:
     """Note that messages are missing, and have clients drop the UIDs that they know."""
     with journal.locked():
-        assert journal.identity.entry
-        if missing > journal.identity.entry.lost:
-            journal.identity.update(lost=missing)
+        loss.note_missing(journal, missing)
         transaction = Transaction()
         for folder in folders:
             value = journal.home.next_uidvalidity(folder.uidvalidity)

@@ -11,6 +11,7 @@ from store.dbox.clone import Cloner
 from store.dbox.journal import Journal
 from store.dbox.mapindex import MapOp
 from store.dbox.picture import Entry, Picture
+from store.dbox.recovery import loss
 from store.dbox.recovery.repair import Repair
 from store.dbox.recovery.transfer import Transfer
 
@@ -19,9 +20,7 @@ def repair_in_place(to: Journal, repair: Repair) -> set[bytes]:
     """Verify everything, and mend what needs no store. Return the GUIDs that stay unreadable."""
     findings = repair.account(to.home.account)
     with to.locked():
-        assert to.identity.entry
-        if to.identity.entry.lost:  # a backup that was put back is simply brought up to date
-            to.identity.update(lost=0)
+        loss.forget_missing(to)  # a backup that was put back is simply brought up to date
     return {bytes.fromhex(each.guid) for each in findings if each.is_damage and each.guid}
 
 

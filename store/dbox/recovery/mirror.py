@@ -41,6 +41,8 @@ def mirror(live: Picture, before: Picture, to: Journal, transfer: Transfer) -> N
         for new, old in pairs:
             if old:
                 _settle(transaction, new, old, in_store)
+        for (new, _), folder in zip(pairs, mirrors, strict=True):
+            _follow_uidnext(to, transaction, new, folder, transfer)
         for each in obsolete:
             _empty(transaction, each, in_store)
         for name in before.subscriptions ^ live.subscriptions:
@@ -89,6 +91,15 @@ def _settle(transaction: Transaction, new: Listing, old: Listing, in_store: set[
             transaction.to_box(old.folder, BoxOp.FLAGS, [row.uid], *now[row.uid])
     moved = [row for row, _ in old.entries if row.uid not in now and row.guid in in_store]
     expunge.remove_rows(transaction, old.folder, moved)
+
+
+def _follow_uidnext(
+    to: Journal, transaction: Transaction, new: Listing, folder: Folder, transfer: Transfer
+) -> None:
+    """Remember the UIDs of mail that has left the mailbox again, so that their reuse is seen."""
+    is_complete = all(row.guid in transfer.held for row, _ in new.entries)
+    if is_complete and to.writable_box(to.current(folder)).uidnext < new.uidnext:
+        transaction.to_box(folder, BoxOp.SKIP, new.uidnext)
 
 
 def _empty(transaction: Transaction, old: Listing, in_store: set[bytes]) -> None:

@@ -19,6 +19,7 @@ from store.dbox.journal import Journal, progress_of
 from store.dbox.mapindex import MapOp, Operation
 from store.dbox.mounts import require_mounted
 from store.dbox.note import Note, NotedMessage, NoteKind
+from store.dbox.recovery import loss
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.remains import BoxRemains, Remains
 from store.dbox.recovery.salvage import Salvage
@@ -58,7 +59,7 @@ def rebuild(journal: Journal) -> Rebuilt:
         result = Rebuilt(sum(salvage.holders.values()), len(salvage.homeless), [], salvage.problems)
         result.new_uidvalidity = _revalidate(home, boxes)
         if missing := _count_missing(salvage, progress):
-            _note_loss(journal, missing)
+            loss.note_missing(journal, missing)
         _publish(salvage, boxes, journal.identity.id)
         with journal.reading() as index:
             journal.identity.note_progress(progress_of(index))
@@ -101,11 +102,6 @@ def _count_missing(salvage: Salvage, progress: Progress) -> int:
         return 0  # the others have been expunged and purged since
     added = progress.next_map_uid - old.map.next_uid
     return max(min(added - salvage.newly_found, progress.messages), 0)
-
-
-def _note_loss(journal: Journal, missing: int) -> None:
-    assert journal.identity.entry
-    journal.identity.update(lost=max(missing, journal.identity.entry.lost))
 
 
 @contextmanager

@@ -5,13 +5,15 @@ A message that has only moved is not lacking. Nothing that can be read is remove
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from store.dbox import expunge, folders, picture, reader
+from store.dbox import deletions, expunge, folders, picture, reader
 from store.dbox.journal import Journal, Transaction
 from store.dbox.mapindex import Folder
+from store.dbox.note import NotedMessage, NoteKind
 from store.dbox.picture import Entry, Picture
-from store.dbox.recovery import lineage, undelete
+from store.dbox.recovery import lineage, loss, undelete
 from store.dbox.recovery.mirror import original_name
 from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.transfer import Transfer, Transferred
@@ -47,6 +49,8 @@ class Restore:
         self._wish = wish
         self._advance = advance
         self._held = picture.take(backup)
+        self._listed_in_backup = self._held.guids()
+        self._evidence = deletions.Evidence(set(), 0)
         self._live = picture.take(to) if to.exists() else _NO_ACCOUNT
         self._names = {each.folder.guid: each.folder.name for each in self._live.listings}
         self._old_names: dict[bytes, str] = {}
@@ -64,15 +68,16 @@ class Restore:
             return Transferred(present + len(chosen), len(chosen))
         self._to.create()
         self._disown_reused_uids()
+        self._evidence = deletions.read_evidence(self._to)
         result = Transferred()
         transfer = Transfer(self._backup, self._held.rows, self._to, result, self._advance)
         transfer.count_as_present(present)
         for name, own in undelete.by_mailbox(chosen).items():
             folder = undelete.folder_named(self._to, name)
             entries = [each.entry for each in own]
-            transfer.append(entries, folder, mirror=False, amend=self._unlist_replaced)
+            transfer.append(entries, folder, mirror=False, amend=partial(self._amend, folder))
         self._restore_mailboxes(mailboxes, {each.mailbox for each in chosen})
-        self._reduce_loss(result)
+        self._report_loss(result)
         return result
 
     def _name_now(self, guid: bytes, name_in_backup: str) -> str:
@@ -86,9 +91,8 @@ class Restore:
             for entry in each.entries
         ]
         if self._wish.deleted:
-            listed = self._held.guids()
             deleted = undelete.recoverable(self._backup, self._held)
-            found += (each for each in deleted if each.entry.row.guid not in listed)
+            found += (each for each in deleted if each.entry.row.guid not in self._listed_in_backup)
         self._old_names = {each.mailbox_guid: original_name(each.mailbox) for each in found}
         return [x._replace(mailbox=self._name_now(x.mailbox_guid, x.mailbox)) for x in found]
 
@@ -159,6 +163,25 @@ class Restore:
                     unreadable.setdefault(row.guid[:8], []).append(lost)
         return sound, unreadable
 
+    def _amend(self, folder: Folder, transaction: Transaction, listed: list[Entry]) -> None:
+        self._unlist_replaced(transaction, listed)
+        self._note_returns(folder, transaction, listed)
+
+    def _note_returns(self, folder: Folder, transaction: Transaction, listed: list[Entry]) -> None:
+        """Withdraw the evidence of their expunge, and count those that were known to be lost."""
+        were_expunged, were_lost = [], []
+        for entry in listed:
+            row = entry.row
+            message = NotedMessage(row.uid, row.guid, b"", *entry.flags, row.received, row.bare)
+            if self._evidence.proves(row.guid):
+                were_expunged.append(message)
+            elif row.guid in self._listed_in_backup and entry not in self._replaces:
+                were_lost.append(message)
+        add_note = partial(deletions.add_note, self._to, transaction)
+        add_note(NoteKind.UNDELETED, folder.name, folder.guid, were_expunged)
+        if self._to.identity.loss:
+            add_note(NoteKind.RESTORED, folder.name, folder.guid, were_lost)
+
     def _unlist_replaced(self, transaction: Transaction, listed: list[Entry]) -> None:
         """An unreadable copy goes in the transaction that adds the sound one."""
         for damaged in filter(None, map(self._replaces.get, listed)):
@@ -182,18 +205,13 @@ class Restore:
             if listing.folder.name in self._held.subscriptions:
                 folders.subscribe(self._to, name, True)
 
-    def _reduce_loss(self, result: Transferred) -> None:
+    def _report_loss(self, result: Transferred) -> None:
         expunge.bury(self._to)
-        with self._to.locked():
-            identity = self._to.identity
-            assert identity.entry
-            if identity.entry.lost:
-                identity.update(lost=max(identity.entry.lost - result.copied, 0))
-            if identity.entry.lost:
-                result.notices.append(
-                    f"{self._to.home.account}: up to {identity.entry.lost} more of its messages "
-                    "may be missing; if no backup has them, see 'lmtp-deliver give-up --help'"
-                )
+        if missing := loss.subtract_restored(self._to):
+            result.notices.append(
+                f"{self._to.home.account}: up to {missing} more of its messages "
+                "may be missing; if no backup has them, see 'lmtp-deliver give-up --help'"
+            )
 
 
 def _take_match(

@@ -14,14 +14,13 @@ from store.dbox.boxindex import BoxRow
 from store.dbox.flags import Flags
 from store.dbox.home import FileName, Home
 from store.dbox.mapindex import COMPACT, MAIL, TOMBSTONES, MailFile, Place
-from store.dbox.note import Note
+from store.dbox.note import UNKNOWN_HALF, Note
 from store.dbox.picture import Entry
 from store.dbox.record import Found
 from store.dbox.recovery.remains import BoxRemains, Remains
 from store.errors import DamagedError
 
 _NOWHERE = Place(0, 0, 0, 0, 0)
-_UNKNOWN_HALF = bytes(8)
 
 
 def has_no_guid(row: BoxRow) -> bool:
@@ -29,7 +28,7 @@ def has_no_guid(row: BoxRow) -> bool:
 
     In place of its GUID it then has its instance, and zeros.
     """
-    return row.guid.endswith(_UNKNOWN_HALF)
+    return row.guid.endswith(UNKNOWN_HALF)
 
 
 @dataclass(eq=False, slots=True)
@@ -190,7 +189,7 @@ class Salvage:
         if not each.guid:
             in_folder = (box.name for box in self.remains.boxes if box.number == each.place.folder)
             each.mailbox = next(in_folder, names.INBOX)
-            each.guid = each.instance + _UNKNOWN_HALF
+            each.guid = each.instance + UNKNOWN_HALF
         self.homeless.append(each)
 
     def _keep_missing_files(self) -> None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from store.dbox import deletions, folders, picture
+from store.dbox import deletions, folders, inventory, picture, reader
 from store.dbox.boxindex import BoxRow
 from store.dbox.deletions import Deleted
 from store.dbox.flags import DELETED, Flags
@@ -18,7 +18,7 @@ from store.dbox.mapindex import Folder
 from store.dbox.note import NoteKind
 from store.dbox.picture import Entry, Picture
 from store.dbox.recovery.transfer import Transfer, Transferred
-from store.errors import ConflictError
+from store.errors import ConflictError, DamagedError
 
 
 class Recoverable(NamedTuple):
@@ -52,6 +52,21 @@ def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
             entry = Entry(BoxRow(message.uid, flags.bits, 0, 0, stored.map_uid, *facts), flags)
             found[mailbox, message.guid] = Recoverable(entry, mailbox, note.mailbox_guid, deleted)
     return sorted(found.values(), key=lambda each: (each.mailbox, each.entry.row.uid))
+
+
+def count_unreadable(journal: Journal, taken: Picture) -> int:
+    """Read all the recoverable messages, and count those that are damaged."""
+    rows = (taken.rows[each.entry.row.map_uid] for each in recoverable(journal, taken))
+    damaged = 0
+    for row, found in inventory.records(journal, rows):
+        try:
+            if isinstance(found, DamagedError):
+                raise found
+            for _piece in reader.assemble(journal.roots, found, str(row.name)).content():
+                pass
+        except DamagedError:
+            damaged += 1
+    return damaged
 
 
 def undelete(journal: Journal, select: Select | None, dry_run: bool) -> Transferred:

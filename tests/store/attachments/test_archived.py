@@ -95,10 +95,12 @@ def test_trouble_of_the_whole_bucket_defers_and_stops(shared, s3, cold_key, tmp_
     round_trip(store := shared.node("a"), WARM)
     s3.answers[part] = answer
     assert isinstance(deliver(store, COLD)[0], UnavailableError)
-    for job in (store.check, lambda: store.backup(tmp_path / "backup")):
-        with pytest.raises(UnavailableError, match=answer[1]) as raised:
-            job()
-        assert not isinstance(raised.value, ArchivedError)
+    with pytest.raises(UnavailableError, match=answer[1]) as raised:
+        store.check()
+    assert not isinstance(raised.value, ArchivedError)
+    [problem] = store.backup(tmp_path / "backup").problems
+    assert answer[1] in problem
+    assert "was not copied" not in problem, "the trouble is not that of one message"
     assert part in s3.answers, "nothing may be uploaded"
 
 

@@ -212,3 +212,6 @@ def test_directory_named_accounts_is_left_alone(open_store, root, tmp_path, leve
         path.write_bytes(b"an account")
     assert (store.purge().problems, store.check(repair=True)) == ([], [])
     assert [path.read_bytes() for path in files] == [b"an account"] * 6
+    for path in files:  # they are no real entries, so the checker would name them
+        path.unlink()
+    shutil.rmtree(volume / "accounts")

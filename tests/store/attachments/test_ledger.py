@@ -235,7 +235,9 @@ def test_mail_that_was_carried_to_another_node_waits_for_its_count(shared, tmp_p
     b.verify_bucket()
     (tmp_path / "a/users").rename(tmp_path / "b/users")
     a = shared.node("a", grace=1e-6)
+    a.give_up(BOB)
     assert [a.purge().attachments for _ in range(2)] == [0, 0]
+    b.recount()
     assert (b.purge().attachments, drop(b, 1).attachments, a.purge().attachments) == (0, 1, 0)
     assert inbox(b).message(2).read() == FILES[1]
 

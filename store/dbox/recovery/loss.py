@@ -1,0 +1,105 @@
+"""Keep count of mail that is known to be lost, although no index names it any more.
+
+The count is in the account's entry, and is an upper bound. While it is above zero, `check` fails
+and the sweep releases nothing. Only a restore or a give-up brings it down.
+"""
+
+from dataclasses import replace
+
+from store import fs
+from store.dbox import deletions, home_marker, picture
+from store.dbox.copies import find_copies
+from store.dbox.home import Home
+from store.dbox.journal import Journal
+from store.dbox.mounts import require_mounted
+from store.dbox.note import NoteKind
+from store.dbox.registry import Registered
+
+
+def note_missing(journal: Journal, messages: int) -> None:
+    """Under the account lock: record that up to this many messages are missing."""
+    entry = journal.identity.entry
+    assert entry
+    if messages > entry.lost:
+        journal.identity.update(lost=messages, lost_size=0)
+
+
+def forget_missing(journal: Journal) -> int:
+    """Under the account lock: stop counting them as missing. Return how many they were."""
+    entry = journal.identity.entry
+    assert entry
+    if entry.lost:
+        journal.identity.update(lost=0, lost_size=0)
+    return entry.lost
+
+
+def restart_if_deleted(home: Home) -> None:
+    """Give an empty home to an account whose home has evidently been removed from its volume.
+
+    All the mail that it had counts as lost from then on. The caller has the maintenance lock, and
+    rebuilds the indexes afterwards. After a crash, the next call does the rest.
+    """
+    registered = home.roots.registry.read(home.account)
+    if not registered or registered.entry.renaming or not _is_deleted(home, registered):
+        return
+    entry, progress = registered.entry, registered.progress
+    if any(copy.original == entry.id for copy in find_copies(home.roots)):
+        return  # it was only moved by hand, and a rename brings all of it back
+    for role in entry.parts:
+        require_mounted(home, role)
+    if progress.messages:
+        size = 0 if entry.lost else progress.size
+        entry = replace(entry, lost=entry.lost + progress.messages, lost_size=size)
+        home.roots.registry.write(entry, progress._replace(messages=0, size=0))
+    for role in entry.parts:
+        home_marker.write(home, role, entry.id)
+
+
+def _is_deleted(home: Home, registered: Registered) -> bool:
+    if not any(fs.stat(directory, follow=False) for directory in home.everywhere()):
+        return True
+    # An empty directory may be a mount point, unless an interrupted restart has made it.
+    was_begun = registered.entry.lost > 0 and registered.progress.messages == 0
+    return was_begun and not home.has_files()
+
+
+def subtract_restored(journal: Journal) -> int:
+    """Lower the count by what restores have brought back. Return how many may still be missing.
+
+    Each restored message has a note from its own transaction, so a crash loses no part of the sum.
+    """
+    with journal.locked():
+        entry = journal.identity.entry
+        assert entry
+    if not entry.lost:
+        return 0
+    notes = [
+        note
+        for note in deletions.read_notes(journal)
+        if note.kind == NoteKind.RESTORED and note.seq > entry.restores_counted
+    ]
+    if not notes:
+        return entry.lost
+    guids = [message.guid for note in notes for message in note.messages]
+    if entry.lost_size:
+        lost, lost_size = _after_deleted_home(journal, entry.lost, entry.lost_size, guids)
+    else:
+        lost, lost_size = max(entry.lost - len(set(guids)), 0), 0
+    with journal.locked():
+        journal.identity.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
+    return lost
+
+
+def _after_deleted_home(
+    journal: Journal, lost: int, lost_size: int, guids: list[bytes]
+) -> tuple[int, int]:
+    """The count and the size that are left once these copies are back."""
+    listings = picture.take(journal).listings
+    sizes = {row.guid: row.size for listing in listings for row, _ in listing.entries}
+    size = sum(sizes.get(guid, 0) for guid in guids)
+    if (len(guids), size) == (lost, lost_size):
+        return 0, 0
+    if len(guids) < lost and size < lost_size:
+        return lost - len(guids), lost_size - size
+    # Some had been expunged since the backup, so any of the others may be newer than the backup.
+    return lost, lost_size
