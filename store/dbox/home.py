@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from posixpath import dirname
+from posixpath import basename, dirname
 from typing import NamedTuple
 
 from store import fs, names
@@ -24,6 +24,7 @@ NOT_A_HOME = (
     f"its place, or {MOVE_OUT}"
 )
 _IN_A_HOME = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage"}
+_UNFINISHED = ".moving"
 _MAP = "storage/map.index"
 _MAIL_FILE = re.compile(r"([mu])\.([1-9][0-9]{0,9})")
 _MAIL_PATH = re.compile(r"storage/m\.[0-9]+|mailboxes/\w+/dbox-Mails/u\.[0-9]+")
@@ -207,7 +208,8 @@ def homes(roots: Roots) -> dict[str, str | None]:
 
 def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
     try:
-        paths = [f"{directory}/{name}" for name in fs.names_in(directory) if name != "lost+found"]
+        children = filter(_may_hold_homes, fs.names_in(directory))
+        paths = [f"{directory}/{name}" for name in children]
         statuses = {path: fs.stat(path) for path in paths}
     except OSError:
         yield directory, False
@@ -221,6 +223,16 @@ def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
             else:
                 yield path, True
                 yield from ((nested, False) for nested in _nested_homes(path))
+
+
+def unfinished_copy_of(home: str) -> str:
+    """Where a rename puts this home together, if it must be copied from another volume."""
+    return f"{dirname(home)}/.{basename(home)[:200]}{_UNFINISHED}"
+
+
+def _may_hold_homes(name: str) -> bool:
+    is_unfinished = name.startswith(".") and name.endswith(_UNFINISHED)
+    return name != "lost+found" and not is_unfinished
 
 
 def _nested_homes(directory: str) -> Iterator[str]:

@@ -14,7 +14,7 @@ from posixpath import basename, dirname
 
 from store import frames, fs
 from store.dbox import home_marker, identity
-from store.dbox.home import HOME_ROLES, MOVE_OUT, Home
+from store.dbox.home import HOME_ROLES, MOVE_OUT, Home, unfinished_copy_of
 from store.dbox.journal import Journal
 from store.dbox.mounts import require_mounted
 from store.dbox.registry import AccountEntry, Registered
@@ -108,7 +108,7 @@ def _move_directory(old: str, new: str) -> None:
         if error.errno not in (errno.EXDEV, errno.EBUSY):
             raise
         # The new home is on another volume, or the old one is a mount point.
-        unfinished = f"{dirname(new)}/.{basename(new)[:200]}.moving"
+        unfinished = unfinished_copy_of(new)
         _copy_tree(old, unfinished)
         fs.move_durably(unfinished, new)
 

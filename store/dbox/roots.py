@@ -118,7 +118,7 @@ class Roots:
     def _attachment_volumes(self) -> list[str]:
         """Those that are outside the data root, mounted, and ours."""
         path = self.paths[ATTACHMENTS]
-        with suppress(StoreError, OSError):
+        with suppress(StoreError):
             if not self.contains(path, [self.data]):
                 return [path] if self._marker(ATTACHMENTS)["owner"] == self.real_data else []
             volumes = self.attachments.local.fanout.own_volumes()

@@ -53,8 +53,9 @@ def back_up(
         stack.enter_context(copies.roots.maintenance())
         tally, advance = Tally(copies.roots), counter(progress, journals.all())
         run = Run(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
-        _follow_renames(roots, copies.roots, result)
-        accounts, held = _names(journals), _names(copies)
+        not_renamed = _follow_renames(roots, copies.roots, result)
+        accounts = [name for name in _names(journals) if name not in not_renamed]
+        held = [name for name in _names(copies) if name not in not_renamed]
         for name in sorted(set(give_up) - set(held)):
             result.problems.append(f"the backup has no account {name} to give up")
         for name in sorted(set(held) - set(accounts)):
@@ -195,14 +196,22 @@ def _writable(source: Roots, account: str) -> Journal:
     return Journal(Home(roots, account))
 
 
-def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> None:
-    """Rename in the backup the accounts that were renamed in the store."""
+def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> set[str]:
+    """Rename in the backup the accounts that were renamed in the store.
+
+    Return the old and new names of those for which that has failed. They must wait for the next
+    run, or the backup would get the same account twice.
+    """
     for old, new in backup_names.unfinished_renames(copy):
         with _going_on(old, result):
             rename(copy, old, new, lambda: None)
     for old, new in backup_names.renames_for(copy, source):
         with _going_on(old, result):
             rename(copy, old, new, lambda: None)
+    left = backup_names.names_in_store(copy, source)
+    for old, new in left.items():
+        result.problems.append(f"{new} was not backed up, since the backup still has it as {old}")
+    return {*left, *left.values()}
 
 
 def _tend_orphan(held: Journal, run: Run, give_up: bool) -> None:

@@ -67,6 +67,8 @@ def fill(root):
     for number in range(60):
         inbox.save(mail.plain(number, f"{mail.noise(8, number).hex()} {mail.noise(300).hex()}"))
     store.purge(compact=True)
+    inbox.expunge(60)
+    store.purge()  # which leaves only the evidence of that expunge
     account.rebuild()
     inbox, archive = account.mailbox(), account.create_mailbox("Entwürfe/alt")
     account.rename_mailbox("Entwürfe", "Archiv")
@@ -85,7 +87,7 @@ def fill(root):
     single = opened(root, format="sdbox").account(BOB).mailbox()
     uid = single.save(FILE).uid
     archive.altmove(single.copy(uid, archive)[uid])
-    inbox.expunge("2,10:12")
+    inbox.expunge("2,10:12")  # these can be undeleted
     for uid in range(20, 40):  # enough for each log to rotate twice
         inbox.update_flags(uid, ["\\Flagged", "work"])
     [each.structure() for each in inbox.messages("61:*")]

@@ -32,6 +32,13 @@ def test_it_takes_upkeep_and_new_mail(expected, open_store, root):
     assert not store.account(BOB).rebuild().new_uidvalidity
 
 
+def test_mail_that_was_expunged_under_version_2_can_be_undeleted(open_store, root):
+    subprocess.run(["tar", "-xf", HERE / "version-2.tar.xz", "-C", root.parent], check=True)
+    account = open_store().account(BOB)
+    assert [each.uid for each in account.deleted()] == [2, 10, 11, 12]
+    assert account.undelete().copied == 4
+
+
 def test_the_newest_has_every_kind_of_file():
     names = subprocess.check_output(["tar", "-tf", HERE / f"{NAMES[-1]}.tar.xz"], text=True)
     indexes = [
@@ -40,5 +47,6 @@ def test_the_newest_has_every_kind_of_file():
         for end in ("", ".backup", ".log", ".log.2")
     ]
     others = ["index.cache", "/hashes/", "/quarantine/", "/indexes/users/", "INBOX/dbox-Mails/u."]
+    others += ["/accounts/example.org/bob", "storage/lmtp-deliver.account", "storage/expunged"]
     alt = [f"alt/users/example.org/bob/{x}" for x in ("storage/m.", "mailboxes/3/dbox-Mails/u.")]
     assert [kind for kind in (*indexes, *others, *alt) if kind not in names] == []

@@ -103,3 +103,12 @@ def test_home_behind_a_symbolic_link_takes_mail_and_is_missed_when_away(backup, 
         assert [LINKED in each for each in store.account_problems()] == [True]
         volume.with_name("away").rename(volume)
         assert store.account_problems() == []
+
+
+def test_mailbox_that_the_account_never_knew_is_not_taken_for_deleted(backup, root):
+    """As after a rollback to before the mailbox was created."""
+    for counter in (root / "users/example.org/bob").glob("uidvalidity.*"):
+        counter.rename(counter.with_name("uidvalidity.00000001"))
+    with Store(root, OPTIONS) as store:
+        [problem] = store.backup(backup).problems
+    assert "keeps 1 of its messages" in problem

@@ -328,6 +328,17 @@ def cut_after_repair(seed):
         return trial.states
 
 
+def cut_after_unsynced_transaction(seed):
+    """A writer dies before it syncs the map log. The next one copies that to a mailbox's log."""
+    with simulation(seed) as kernel:
+        trial = Trial(kernel, "mdbox", seed)
+        log = f"{trial.open().roots.get('index', ROOT)}/users/example.org/bob/storage/map.index.log"
+        moments = trial.moments(*SCENARIOS["save with a shared attachment"])
+        disk, promise = next(each for each in moments if each[0].find(log).pending)
+        trial.kill_then_write(disk, promise, cuts=20)
+        return trial.states
+
+
 def main(wanted, first_seed=0):
     logging.disable()
     states = Counter()

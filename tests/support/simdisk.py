@@ -145,6 +145,12 @@ class Disk:
 
     # The methods below set up a test. What they do is durable at once.
 
+    def write_back(self):
+        """Time passes, and the kernel writes out all that nobody has synced."""
+        for inode in self.inodes.values():
+            inode.sync()
+            inode.durable_mode = inode.mode
+
     def unpack(self, archive, directory):
         """Add a tar file's tree. A symbolic link becomes a second name of what it leads to."""
         with tarfile.open(archive) as tar:

@@ -189,13 +189,13 @@ def test_backup_during_delivery_and_purge_has_all_that_was_acknowledged(cli, ser
 
 def test_backup_in_use_reuses_no_uid_and_is_not_overwritten(cli, root, copy, before):
     live = cli.but({"storage.root": copy, "attachments.grace": 0})
-    live.ok("deliver", BOB, input=mail.plain("its own"))  # under the UID of "gone"
+    live.ok("deliver", BOB, input=mail.plain("its own"))
     assert folders(copy)[0]["INBOX"] > folders(root)[0]["INBOX"]
     live.ok("expunge", CAROL, 1)
     live.ok("purge")
     assert state(root) == before
     assert "has taken mail of its own" in cli.fails("backup", copy)
-    assert b"its own" in live.ok("fetch", BOB, 4)
+    assert b"its own" in live.ok("fetch", BOB, 5)
 
 
 def test_backup_into_the_store_or_over_another_is_refused(cli, root, tmp_path):

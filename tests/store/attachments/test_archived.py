@@ -98,9 +98,9 @@ def test_trouble_of_the_whole_bucket_defers_and_stops(shared, s3, cold_key, tmp_
     with pytest.raises(UnavailableError, match=answer[1]) as raised:
         store.check()
     assert not isinstance(raised.value, ArchivedError)
-    [problem] = store.backup(tmp_path / "backup").problems
-    assert answer[1] in problem
-    assert "was not copied" not in problem, "the trouble is not that of one message"
+    problems = " ".join(store.backup(tmp_path / "backup").problems)
+    assert answer[1] in problems
+    assert "was not copied" not in problems, "the trouble is not that of one message"
     assert part in s3.answers, "nothing may be uploaded"
 
 

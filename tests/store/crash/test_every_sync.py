@@ -1,57 +1,72 @@
-"""Leaving out any one sync in the store must make the power-cut test fail."""
+"""Leaving out any one sync in the store must make a power-cut test fail."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 
 from store import StoreError
 from tests.support import crashes, mutants
 from tests.support.crashes import Trial
+from tests.support.interrupted import trials
+from tests.support.interrupted.site import IncompleteError
 
-# The scenario that misses each sync soonest, where that is not the first save in mdbox.
+SEEDS = range(2, 90, 3)  # these have their indexes on another root
+
+
+def scenario(name, format, accident=None):
+    return partial(crashes.run, crashes.SCENARIOS[name], format, accident=accident)
+
+
+def command(name):
+    """Only the power cut that follows a whole run."""
+    return partial(trials.crash, name, "mdbox", limit=0)
+
+
+FIRST_SAVE = scenario("first save", "mdbox")
+SHARED = "save with a shared attachment"
+# The test that misses each sync soonest, where that is not FIRST_SAVE.
 WHERE = {
-    "Cloner.locked:": ("backup", "mdbox"),
-    "Cloner.run:": ("copy", "sdbox"),
-    "expunge:": ("expunge", "mdbox"),
-    "garbage:": ("purge", "sdbox"),
-    "next_uidvalidity:": ("create, rename and delete", "mdbox", Trial.cut_and_lose_indexes),
-    "Journal.reading:": ("create, rename and delete", "mdbox", Trial.kill_then_read),
-    "Journal._settle:": ("copy", "mdbox", Trial.kill_then_read),
-    "Journal._catch_up:": (
-        "save with a shared attachment",
-        "mdbox",
-        partial(Trial.kill_then_write, cuts=20),
-    ),
-    "Journal.resolve:": ("index rewrite", "mdbox"),
-    "Salvage.run:file": ("save with a shared attachment", "mdbox", Trial.kill_then_rebuild),
-    "Salvage.run:fs": ("save with a shared attachment", "sdbox", Trial.kill_then_rebuild),
-    "Relocation._empty:": ("altmove", "sdbox"),
-    "CopyOut._write:": ("purge", "mdbox"),
-    "Marking._claim:": ("first save", "mdbox", Trial.kill_then_read),
-    "sync_names": ("first save", "sdbox"),
-    "Singles.write:": ("first save", "sdbox"),
-    "Index.rotate:": ("commit and rotate", "mdbox", Trial.cut_and_lose_snapshots),
+    ".heal:": crashes.cut_after_repair,
+    "Cloner.locked:": scenario("backup", "mdbox"),
+    "Cloner.run:": scenario("copy", "sdbox"),
+    "expunge:": scenario("expunge", "mdbox"),
+    "remove_durably:": command("give up home"),
+    "move_durably:": partial(trials.crash, "rename user", "mdbox", limit=12),
+    "next_uidvalidity:": scenario("create, rename and delete", "mdbox", Trial.cut_and_lose_indexes),
+    "Journal.reading:": scenario("create, rename and delete", "mdbox", Trial.kill_then_read),
+    "Journal._settle:": scenario("copy", "mdbox", Trial.kill_then_read),
+    "Journal._catch_up:": crashes.cut_after_unsynced_transaction,
+    "Journal.resolve:": scenario("index rewrite", "mdbox"),
+    "Salvage.run:file": scenario(SHARED, "mdbox", Trial.kill_then_rebuild),
+    "Salvage.run:fs": scenario(SHARED, "sdbox", Trial.kill_then_rebuild),
+    "Relocation._empty:": scenario("altmove", "sdbox"),
+    "CopyOut._write:": scenario("purge", "mdbox"),
+    "Marking._claim:": scenario("first save", "mdbox", Trial.kill_then_read),
+    "sync_names": scenario("first save", "sdbox"),
+    "Singles.write:": scenario("first save", "sdbox"),
+    "Index.rotate:": scenario("commit and rotate", "mdbox", Trial.cut_and_lose_snapshots),
 }
 
 
-def crash(site, seed):
-    if ".heal:" in site:
-        return crashes.cut_after_repair(seed)
-    hints = (where for part, where in WHERE.items() if part in site)
-    name, format, *accident = next(hints, ("first save", "mdbox"))
-    return crashes.run(crashes.SCENARIOS[name], format, seed, 1.0, *accident)
-
-
-def first_failing_seed(site):
-    with mutants.without(site):
-        for seed in range(2, 200, 3):  # these have their indexes on another root
-            try:
-                crash(site, seed)
-            except (AssertionError, StoreError):
-                return seed
+def first_failing_seed(power_cut):
+    for seed in SEEDS:
+        try:
+            power_cut(seed=seed)
+        except (AssertionError, StoreError, IncompleteError):
+            return seed
     return None
+
+
+@cache
+def control(power_cut, seed):
+    """With every sync in place, the same test must pass, or its failure would prove nothing."""
+    return power_cut(seed=seed)
 
 
 @pytest.mark.parametrize("site", mutants.sync_sites())
 def test_leaving_out_this_sync_loses_something(site):
-    assert first_failing_seed(site) is not None, "this sync is either needless or untested"
+    power_cut = next((test for part, test in WHERE.items() if part in site), FIRST_SAVE)
+    with mutants.without(site):
+        seed = first_failing_seed(power_cut)
+    assert seed is not None, "this sync is either needless or untested"
+    assert control(power_cut, seed) > 0

@@ -38,6 +38,8 @@ class Command:
 
     may_leave_an_alarm = False
     """Whether the jobs may complain between the interruption and the second run."""
+    repeats_its_last_sync = True
+    """If not, a second run may find nothing to do, and a power cut then undoes the last step."""
 
     def __init__(self, site):
         self.site = site
@@ -160,6 +162,8 @@ class Batch(Command):
 class Upgrade(Command):
     """The first writable open of a store that release 8e159c8 wrote."""
 
+    repeats_its_last_sync = False
+
     def fill(self):
         self.site.configure(alt_root=None, index_root=None, attachments_root=None)
         fs.make_root("/mail")
@@ -187,6 +191,7 @@ class Rename(Command):
     """Bob, who has mail on the alt root too, moves to another domain on the same volume."""
 
     NEW = "robert@example.net"
+    repeats_its_last_sync = False
     may_leave_an_alarm = True
 
     def prepare(self):
@@ -204,7 +209,7 @@ class Rename(Command):
     def verify_interrupted(self):
         """No mail is taken under a name that will not keep it, and nothing is called lost."""
         site, alarms = self.site, self.site.alarms()
-        assert [each for each in alarms if "is being renamed" not in each] == []
+        assert all("is being renamed" in each for each in alarms), alarms
         if not alarms:
             assert site.mail() in (self.before, self.after)
             return
@@ -305,6 +310,7 @@ class Remedy(Command):
         earlier = self.site.kernel.disk.killed()
         newer = [self.deliver(BOB, message("newer", 4)), self.deliver(BOB, message("newest", 5))]
         require_complete(self.site.back_up())
+        self.site.kernel.disk.write_back()
         for path in paths:
             self.site.kernel.disk.put_back(path, earlier)
         return Counter(newer)
@@ -333,8 +339,9 @@ class RepairHome(Remedy):
         self.after -= self.lost
 
     def run(self):
-        self.site.open().check(repair=True)
-        self.site.open().account(BOB).verify()
+        left = [str(each) for each in self.site.open().check(repair=True) if each.is_damage]
+        if not all("up to 2 of its messages" in each for each in left):
+            raise IncompleteError(left)
 
     def verify_interrupted(self):
         assert self.site.alarms(), "the loss is forgotten"
@@ -353,6 +360,8 @@ class RepairHome(Remedy):
 
 class GiveUpHome(Remedy):
     """Nothing is left of Bob's home."""
+
+    repeats_its_last_sync = False
 
     def prepare(self):
         for path in self.site.homes(BOB):
@@ -476,11 +485,15 @@ class BackupMending(FirstBackup):
 
     def verify_interrupted(self):
         super().verify_interrupted()
-        assert [each for each in self.site.alarms(BACKUP) if "INBOX uid 3" not in each] == []
+        alarms = self.site.alarms(BACKUP)
+        # A sound copy that was on its way in is reported too, since a repair can use it.
+        assert all("INBOX uid 3" in x or "no index names" in x for x in alarms), alarms
 
 
 class BackupAfterRename(FirstBackup):
     """Ann and Bob have swapped their names, and the backup follows."""
+
+    repeats_its_last_sync = False
 
     def prepare(self):
         super().prepare()

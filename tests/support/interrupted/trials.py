@@ -27,6 +27,8 @@ def _moments(site, action):
 def _finish(command):
     """The command is run again. What it then reports as done must survive a power cut."""
     command.run_again()
+    if not command.repeats_its_last_sync:
+        command.site.kernel.disk.write_back()
     command.site.cut_power()
     command.verify_finished()
     if command.site.random.random() < 0.3:
