@@ -22,13 +22,13 @@ from pathlib import Path
 from unittest import mock
 
 from store import Options, Store
-from store.dbox import record
-from store.dbox.boxindex import BoxIndex, BoxOp
-from store.dbox.journal import Transaction
-from store.dbox.mapindex import MapIndex
-from store.dbox.mdbox import Appender
-from store.dbox.reader import Reader
-from store.dbox.save import add_to_map
+from store.dbox.account.mailbox_index import BoxIndex, BoxOp
+from store.dbox.account.map_index import MapIndex
+from store.dbox.account.open_account import Transaction
+from store.dbox.files.mdbox import Appender
+from store.dbox.read.reader import Reader
+from store.dbox.records import record
+from store.dbox.save.commit import add_to_map
 from store.index.index import MAX_LOG, Index
 
 USER = "bob@example.org"

@@ -1,8 +1,15 @@
 """A mail store with single-instance attachments. Only the names in __all__ are public."""
 
-from store.dbox.garbage import Purged
+from store.api.account import Account
+from store.api.intake import Intake
+from store.api.mailbox import Mailbox
+from store.api.message import Message
+from store.api.recoverable import RecoverableMessage
+from store.api.store import Store
+from store.dbox.maintenance.release import Purged
+from store.dbox.maintenance.stats import Stats
 from store.dbox.recovery.finding import Finding
-from store.dbox.usage import Stats
+from store.dbox.save.targets import Saved, Target
 from store.errors import (
     ConflictError,
     DamagedError,
@@ -14,13 +21,6 @@ from store.errors import (
     StoreError,
     UnavailableError,
 )
-from store.face.account import Account
-from store.face.intake import Intake
-from store.face.mailbox import Mailbox
-from store.face.message import Message
-from store.face.recoverable import RecoverableMessage
-from store.face.store import Store
-from store.face.targets import Saved, Target
 from store.mime.part import Part
 from store.mime.structure import Structure
 from store.names import account_name, mailbox_name

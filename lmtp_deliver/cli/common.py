@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import click
 
-from lmtp_deliver import logs
+from lmtp_deliver.backend.open_store import open_store
+from lmtp_deliver.runtime import logs
 from lmtp_deliver.settings import Settings, load
-from lmtp_deliver.storage import open_store
-from lmtp_deliver.text import printable
+from lmtp_deliver.text.charsets import printable
 from store import Account, ConflictError, Mailbox, Store
 
 T = TypeVar("T")

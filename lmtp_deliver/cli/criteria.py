@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import click
 
-from lmtp_deliver import matching
 from lmtp_deliver.cli.organise import flag_names
 from lmtp_deliver.cli.parameters import MOMENT, SIZE
+from lmtp_deliver.search import match
 from store import Message
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,14 +33,14 @@ _TESTS: dict[str, Callable[[Message, Any], bool]] = {
     "smaller": lambda message, size: message.size < size,
     "since": lambda message, moment: message.received >= moment,
     "before": lambda message, moment: message.received < moment,
-    "from": lambda message, text: matching.has_header(message, "from", text),
-    "to": lambda message, text: matching.has_header(message, "to", text),
-    "cc": lambda message, text: matching.has_header(message, "cc", text),
-    "subject": lambda message, text: matching.has_header(message, "subject", text),
-    "header": lambda message, pair: matching.has_header(message, *pair),
-    "sent_since": lambda message, moment: matching.sent(message) >= moment,
-    "sent_before": lambda message, moment: matching.sent(message) < moment,
-    "attachment": matching.has_attachment,
+    "from": lambda message, text: match.has_header(message, "from", text),
+    "to": lambda message, text: match.has_header(message, "to", text),
+    "cc": lambda message, text: match.has_header(message, "cc", text),
+    "subject": lambda message, text: match.has_header(message, "subject", text),
+    "header": lambda message, pair: match.has_header(message, *pair),
+    "sent_since": lambda message, moment: match.sent(message) >= moment,
+    "sent_before": lambda message, moment: match.sent(message) < moment,
+    "attachment": match.has_attachment,
 }
 
 
@@ -81,7 +81,7 @@ class Criteria:
     def __init__(self, given: dict[str, Any], words: tuple[str, ...] = ()) -> None:
         self._tests = [(test, value) for name, test in _TESTS.items() for value in given[name]]
         if texts := [*words, *given["text"]]:
-            self._tests.append((matching.has_text, texts))
+            self._tests.append((match.has_text, texts))
 
     def __bool__(self) -> bool:
         return bool(self._tests)

@@ -6,10 +6,11 @@ from typing import IO
 
 import click
 
-from lmtp_deliver import errors, logs
-from lmtp_deliver.addresses import check_sender
+from lmtp_deliver import errors
 from lmtp_deliver.cli.common import Context, complain, user_argument
-from lmtp_deliver.delivery import Agent, Delivery, Origin
+from lmtp_deliver.delivery.deliver import Agent, Delivery, Origin
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.users.addresses import check_sender
 
 _BLOCK = 512 << 10
 

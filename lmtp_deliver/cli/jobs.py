@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
-from lmtp_deliver import errors, jobruns
+from lmtp_deliver import errors
 from lmtp_deliver.cli.backup import backup
 from lmtp_deliver.cli.common import Context, complain
 from lmtp_deliver.cli.recovery import check
 from lmtp_deliver.cli.upkeep import purge
+from lmtp_deliver.runtime import job_records
 
 
 def _run(context: Context, command: click.Command, **parameters: Any) -> bool:
@@ -39,7 +40,7 @@ def nightly(context: Context) -> int:
     directory = context.settings.backup.directory
     if directory and not _run(context, backup, directory=directory):
         complain("purge was skipped, because the backup failed; mend that, and run this again")
-        jobruns.record(context.settings.storage.root, "purge", succeeded=False)
+        job_records.record(context.settings.storage.root, "purge", succeeded=False)
         return 1
     return 0 if _run(context, purge, compact=True) else 1
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from lmtp_deliver.cli.common import complain, say, say_json, timestamp
-from lmtp_deliver.text import decode_field, size_text
+from lmtp_deliver.text.charsets import decode_field, size_text
 from store import (
     DamagedError,
     Mailbox,

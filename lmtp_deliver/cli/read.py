@@ -8,7 +8,6 @@ from pathlib import Path
 
 import click
 
-from lmtp_deliver import keys, signatures, view
 from lmtp_deliver.cli.common import (
     Context,
     guard_option,
@@ -19,8 +18,10 @@ from lmtp_deliver.cli.common import (
     user_argument,
 )
 from lmtp_deliver.cli.listing import print_messages
+from lmtp_deliver.dkim import keys, verify
 from lmtp_deliver.errors import AgentError
-from lmtp_deliver.text import decode_field, printable, size_text
+from lmtp_deliver.text import message as message_text
+from lmtp_deliver.text.charsets import decode_field, printable, size_text
 
 _SHOWN_FIELDS = ("From", "To", "Cc", "Reply-To", "Date", "Subject", "Message-ID")
 
@@ -81,7 +82,7 @@ def show(
       lmtp-deliver show bob@example.org 1 --save attachments/
     """
     message = context.mailbox(user, mailbox, uidvalidity, read_only=True).message(uid)
-    decoded = view.decode(message.read())
+    decoded = message_text.decode(message.read())
     for name in _SHOWN_FIELDS:
         if value := message.header(name):
             say(f"{name}: {decode_field(value)}")
@@ -94,7 +95,7 @@ def show(
         say(f"Attachment: {each.name} ({each.content_type}, {size_text(len(each.content))}){saved}")
 
 
-def _save(attachment: view.Attachment, directory: Path) -> Path:
+def _save(attachment: message_text.Attachment, directory: Path) -> Path:
     """The sender chose the name, so only its last, visible part is used."""
     last = re.split(r"[/\\]", attachment.name)[-1]
     name = Path(printable(last).replace("\\", "_").strip(" .") or "attachment")
@@ -142,7 +143,7 @@ def dkim_(
     """
     lookup = keys.from_file(key_file) if key_file else keys.key_lookup(context.settings.dkim)
     message = context.mailbox(user, mailbox, uidvalidity, read_only=True).message(uid)
-    verdicts = signatures.verify(message.read(), lookup)
+    verdicts = verify.verify(message.read(), lookup)
     for verdict in verdicts:
         result = f"fail ({verdict.problem})" if verdict.problem else "pass"
         say(f"d={verdict.domain} s={verdict.selector}: {result}")

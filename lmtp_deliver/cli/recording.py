@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from lmtp_deliver import jobruns
 from lmtp_deliver.cli.common import Context
+from lmtp_deliver.runtime import job_records
 
 _Command = Callable[..., int]
 
@@ -28,7 +28,7 @@ def recorded(job: str) -> Callable[[_Command], _Command]:
                 succeeded = status == 0
                 return status
             finally:
-                jobruns.record(root, job, succeeded=succeeded)
+                job_records.record(root, job, succeeded=succeeded)
 
         return run
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from lmtp_deliver import settings
+from lmtp_deliver.backend.open_store import store_options
 from lmtp_deliver.cli.common import Context, say
-from lmtp_deliver.storage import store_options
 from store import Store, StoreError
 
 

@@ -9,9 +9,9 @@ import click
 from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
 from lmtp_deliver.cli.parameters import SIZE
 from lmtp_deliver.errors import SettingsError, describe
-from lmtp_deliver.server.system import hand_over
-from lmtp_deliver.text import counted, read_text, size_text
-from lmtp_deliver.users import edit, passwd
+from lmtp_deliver.runtime.process import hand_over
+from lmtp_deliver.text.charsets import counted, read_text, size_text
+from lmtp_deliver.users.file import edit, passwd
 from lmtp_deliver.users.quota import usage
 from store import (
     Account,
@@ -81,7 +81,7 @@ def _on_terminal() -> bool:
 
 def _new_password(*, optional: bool) -> str:
     """Hashed, as the file has it. Empty if none was given."""
-    from lmtp_deliver.users.passwords import hashed
+    from lmtp_deliver.auth.passwords import hashed
 
     if _on_terminal():
         label = "Password (empty for none)" if optional else "Password"

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from lmtp_deliver.imap.errors import ByeError
 from lmtp_deliver.imap.grammar import LITERAL_AT_END
-from lmtp_deliver.wire import Wire
+from lmtp_deliver.runtime.client_stream import Wire
 
 LIMIT_BEFORE_LOGIN, LIMIT = 64 << 10, 256 << 10
 _TURN_SECONDS, _TURN_BYTES = 0.25, 2 << 20  # a change of thread is costly

@@ -8,8 +8,7 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager, suppress
 
-from lmtp_deliver import logs
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.imap import dispatch, errors, guard
 from lmtp_deliver.imap.channel import LIMIT, Channel
 from lmtp_deliver.imap.commands import append, idle, login
@@ -17,10 +16,11 @@ from lmtp_deliver.imap.errors import BadError, ByeError, NoError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 from lmtp_deliver.imap.watcher import Watcher
-from lmtp_deliver.metrics import Counters
-from lmtp_deliver.text import decode_bytes
-from lmtp_deliver.users.passwd import User
-from lmtp_deliver.wire import BLOCK, HANDSHAKE_SECONDS, Wire
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.runtime.client_stream import BLOCK, HANDSHAKE_SECONDS, Wire
+from lmtp_deliver.runtime.metrics import Counters
+from lmtp_deliver.text.charsets import decode_bytes
+from lmtp_deliver.users.file.passwd import User
 
 _MOST_BEFORE_LOGIN = 30  # commands
 _CLOSING_SECONDS = 30  # asyncio gives up then

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from lmtp_deliver import utf7
+from lmtp_deliver.text import utf7
 
 _is_quotable = re.compile(rb"[\x01-\x09\x0b\x0c\x0e-\x7f]{0,1000}").fullmatch
 _is_atom = re.compile(rb'(?!(?i:NIL)$)[^\0- \x7f-\xff(){%*"\\\]]+').fullmatch

@@ -4,7 +4,8 @@ import logging
 import re
 
 import store
-from lmtp_deliver import errors, logs
+from lmtp_deliver import errors
+from lmtp_deliver.runtime import logs
 
 
 class BadError(Exception):

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Self, TypeAlias, TypeVar
 
-from lmtp_deliver import utf7
 from lmtp_deliver.imap.errors import BadError, NoError
+from lmtp_deliver.text import utf7
 
 T = TypeVar("T")
 NumberSet: TypeAlias = list[tuple[int, int]]

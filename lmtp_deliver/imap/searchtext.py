@@ -18,7 +18,7 @@ from lmtp_deliver.imap import addresses
 from lmtp_deliver.imap.grammar import MONTHS
 from lmtp_deliver.imap.headerfields import squeeze, uncommented
 from lmtp_deliver.imap.sections import chunks_of, header_of
-from lmtp_deliver.text import decode_field
+from lmtp_deliver.text.charsets import decode_field
 from store import Message, Structure
 
 _ADDRESS_FIELDS = ("from", "to", "cc", "bcc")

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.imap.errors import BadError, ByeError, NoError
 from lmtp_deliver.imap.sections import Bookmark
 from lmtp_deliver.imap.view import View
-from lmtp_deliver.users.passwd import User
+from lmtp_deliver.users.file.passwd import User
 from store import Account, Mailbox, NotFoundError
 
 _ALWAYS = "IMAP4rev1 LITERAL+ SASL-IR ID ENABLE IDLE NAMESPACE UNSELECT CHILDREN UIDPLUS MOVE"

@@ -2,10 +2,11 @@
 
 import asyncio
 
-from lmtp_deliver import errors, logs
-from lmtp_deliver.addresses import Recipient, check_sender
-from lmtp_deliver.delivery import Delivery, Origin
-from lmtp_deliver.lmtp.receipt import Receipt, Shared
+from lmtp_deliver import errors
+from lmtp_deliver.delivery.deliver import Delivery, Origin
+from lmtp_deliver.lmtp.receiver import Receipt, Shared
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.users.addresses import Recipient, check_sender
 
 
 class Handler:

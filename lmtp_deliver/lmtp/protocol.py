@@ -16,11 +16,12 @@ from typing import AnyStr
 from aiosmtpd.lmtp import LMTP
 from aiosmtpd.smtp import syntax
 
-from lmtp_deliver import errors, logs
+from lmtp_deliver import errors
 from lmtp_deliver.lmtp import envelope
 from lmtp_deliver.lmtp.data import DataReader
 from lmtp_deliver.lmtp.handler import Handler
-from lmtp_deliver.wire import BLOCK, Wire
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.runtime.client_stream import BLOCK, Wire
 
 MAX_COMMAND = 4096  # RFC 5321's 512, and ample room for the parameters of extensions
 MAX_RECIPIENTS = 1000

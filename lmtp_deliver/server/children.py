@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from lmtp_deliver import logs
-from lmtp_deliver.metrics import Counters
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.runtime.metrics import Counters
 
 CONNECTION, TLS_CONNECTION, RETIRE = b".", b"t", b"r"
 

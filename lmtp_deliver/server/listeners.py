@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from lmtp_deliver.errors import AgentError
-from lmtp_deliver.server.system import group_id
+from lmtp_deliver.runtime.process import group_id
 from lmtp_deliver.settings.schema import Lmtp
 from lmtp_deliver.settings.values import Listener
 

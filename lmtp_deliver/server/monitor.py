@@ -14,12 +14,13 @@ from typing import NamedTuple
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from lmtp_deliver import errors, jobruns
-from lmtp_deliver.delivery import Agent
-from lmtp_deliver.metrics import BUCKETS, RESULTS, Table
+from lmtp_deliver import errors
+from lmtp_deliver.backend.open_store import open_store
+from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.runtime import job_records
+from lmtp_deliver.runtime.metrics import BUCKETS, RESULTS, Table
 from lmtp_deliver.settings import Settings
-from lmtp_deliver.storage import open_store
-from lmtp_deliver.text import counted
+from lmtp_deliver.text.charsets import counted
 from store import StoreError
 
 _SECONDS = 10
@@ -75,8 +76,8 @@ class Report(NamedTuple):
         ended = gauge("last_run_timestamp_seconds", "When the last run ended, or 0")
         succeeded = gauge("last_run_succeeded", "1 if the last run succeeded")
         last_success = gauge("last_success_timestamp_seconds", "When a run last succeeded, or 0")
-        for job in jobruns.JOBS:
-            run = jobruns.last_run(self.settings.storage.root, job)
+        for job in job_records.JOBS:
+            run = job_records.last_run(self.settings.storage.root, job)
             ended.add_metric([job], run.ended)
             last_success.add_metric([job], run.last_success)
             if run.ended:  # a job that is not in use, such as backup, has not failed

@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Protocol, TypeAlias
 
-from lmtp_deliver.committer import Committer
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.delivery.group_commit import Committer
 from lmtp_deliver.lmtp import protocol
 from lmtp_deliver.lmtp.handler import Handler
-from lmtp_deliver.lmtp.receipt import Shared
-from lmtp_deliver.metrics import Counters
+from lmtp_deliver.lmtp.receiver import Shared
+from lmtp_deliver.runtime.metrics import Counters
 
 _SAVERS = 32
 

@@ -14,15 +14,16 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from lmtp_deliver import errors, logs
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver import errors
+from lmtp_deliver.backend.open_store import open_store
+from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.metrics import SLOTS, Counters, Table
-from lmtp_deliver.server import admission, listeners, monitor, protocols, system, tls, worker
+from lmtp_deliver.runtime import logs, process
+from lmtp_deliver.runtime.metrics import SLOTS, Counters, Table
+from lmtp_deliver.server import admission, listeners, monitor, protocols, tls, worker
 from lmtp_deliver.server.children import CONNECTION, TLS_CONNECTION, Child, Worker
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.settings.values import Listener
-from lmtp_deliver.storage import open_store
 
 _RESTART_PAUSE = 1.0
 _MONITORS_AT_ONCE = 8
@@ -73,14 +74,14 @@ class Supervisor:
         self._require_users(self._settings)
         if not self._protocols:
             raise SettingsError("lmtp.listen is empty; give it an address such as 127.0.0.1:2424")
-        system.raise_descriptor_limit()
-        system.preload()
+        process.raise_descriptor_limit()
+        process.preload()
         try:
             with ExitStack() as stack:
                 self._start(stack)
                 while not self._stopping:
                     self._turn()
-                system.notify("STOPPING=1")
+                process.notify("STOPPING=1")
         finally:
             for each in self._workers:
                 each.channel.close()
@@ -102,7 +103,7 @@ class Supervisor:
             for own in ([door[0] for door in doors], self._settings.metrics.listen)
         )
         self._own = [wake, woken, *served, *metrics]
-        system.drop_root(self._settings.service)
+        process.drop_root(self._settings.service)
         root = _verified_root(self._settings)
         try:
             Agent(self._settings).verify_users()
@@ -122,7 +123,7 @@ class Supervisor:
                 logs.event(
                     "imap listening", address=address, tls=secure if self._tls[name] else "off"
                 )
-        system.notify("READY=1")
+        process.notify("READY=1")
 
     def _watch(self, source: socket.socket, action: Callable[[socket.socket], None]) -> None:
         self._selector.register(source, selectors.EVENT_READ, action)
@@ -175,12 +176,12 @@ class Supervisor:
         numbers = set(woken.recv(64))
         self._stopping |= bool(numbers & _STOP_SIGNALS)
         if signal.SIGHUP in numbers and not self._stopping:
-            system.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            process.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
                 self._reload(self._reread())
             except Exception as error:
                 logs.event("not reloaded", logging.ERROR, cause=errors.describe(error))
-            system.notify("READY=1")
+            process.notify("READY=1")
 
     def _reload(self, settings: Settings) -> None:
         _verified_root(settings)

@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import uvloop
 
-from lmtp_deliver import logs
-from lmtp_deliver.delivery import Agent
-from lmtp_deliver.metrics import Counters
+from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.runtime.metrics import Counters
 from lmtp_deliver.server.children import RETIRE, TLS_CONNECTION
 from lmtp_deliver.server.protocols import Connect, Connection, Start
 from lmtp_deliver.settings import Settings

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from lmtp_deliver import utf7
+from lmtp_deliver.text import utf7
 from lmtp_deliver.transfer.model import TransferError
 
 _MAX_NAME, _PIECE = 250, 60  # bytes that leave room for a suffix; characters that always fit

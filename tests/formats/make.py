@@ -20,7 +20,7 @@ import dkim
 import nacl.signing
 
 from store import Options, Store, Target
-from store.dbox.assembly import Assembly
+from store.dbox.records.assembly import Assembly
 from store.index import index
 from tests.support import mail
 

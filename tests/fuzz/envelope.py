@@ -3,10 +3,10 @@
 import string
 from contextlib import suppress
 
-from lmtp_deliver.addresses import check_sender, readings
 from lmtp_deliver.errors import BadRecipientError, BadSenderError
 from lmtp_deliver.lmtp.envelope import client_name, parse_path
 from lmtp_deliver.settings.schema import Lmtp
+from lmtp_deliver.users.addresses import check_sender, readings
 from store.names import account_at, account_name, home_of
 
 SETTINGS = Lmtp(hostname="mx.example.org", recipient_delimiter="+-")

@@ -9,14 +9,14 @@ import time
 from functools import cache
 from pathlib import Path
 
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.imap import dispatch, errors
 from lmtp_deliver.imap.channel import Channel
 from lmtp_deliver.imap.commands import append, login
 from lmtp_deliver.imap.grammar import LITERAL_AT_END, Parser, Request
 from lmtp_deliver.imap.session import Session
 from lmtp_deliver.settings.schema import Lmtp, Settings, Storage
-from lmtp_deliver.users.passwd import User
+from lmtp_deliver.users.file.passwd import User
 from store import Target
 from tests.support.imap import parse_response
 from tests.support.mail import noise, plain, with_attachment

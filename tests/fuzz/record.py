@@ -3,8 +3,9 @@
 from xxhash import xxh3_128_digest
 
 from store import fs, header
-from store.dbox import mailfile, record
-from store.dbox.record import Body, Record, Reference
+from store.dbox.files import mailfile
+from store.dbox.records import record
+from store.dbox.records.record import Body, Record, Reference
 from tests.fuzz import framing
 from tests.fuzz.inputs import Choices, damaged, file_of, may_refuse, random_choices
 

@@ -10,7 +10,9 @@ from unittest import mock
 
 from zstandard import ZstdCompressionDict
 
-from store.dbox import journal, recode, roots
+from store.dbox.account import open_account
+from store.dbox.save import recompress
+from store.dbox.volumes import roots
 from store.index import index
 from tests.support import mail
 from tests.support.simdisk import simulated
@@ -64,9 +66,9 @@ def simulation(seed):
         simulated() as kernel,
         mock.patch.multiple(secrets, token_bytes=rng.randbytes, randbits=rng.getrandbits),
         mock.patch.multiple(time, time=lambda: now[0], sleep=sleep),
-        mock.patch.object(recode, "train", return_value=ZstdCompressionDict(ALIKE[0])),
+        mock.patch.object(recompress, "train", return_value=ZstdCompressionDict(ALIKE[0])),
         mock.patch.object(roots, "LEASES", 1),
         mock.patch.object(index, "MIN_LOG", 600),
-        mock.patch.object(journal, "COMMIT_EVERY", 4),
+        mock.patch.object(open_account, "COMMIT_EVERY", 4),
     ):
         yield kernel

@@ -8,7 +8,7 @@ from lmtp_deliver.imap.commands.change import require_room_for
 from lmtp_deliver.imap.errors import BadError, NoError
 from lmtp_deliver.imap.grammar import LITERAL_AT_END, Request
 from lmtp_deliver.imap.session import Session
-from lmtp_deliver.wire import BLOCK
+from lmtp_deliver.runtime.client_stream import BLOCK
 from store import Intake, NotFoundError, OverQuotaError, Target
 
 

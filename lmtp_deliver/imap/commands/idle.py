@@ -11,7 +11,7 @@ from lmtp_deliver.imap.errors import BadError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 from lmtp_deliver.imap.watcher import Watcher
-from lmtp_deliver.wire import Wire
+from lmtp_deliver.runtime.client_stream import Wire
 
 _KEEP_ALIVE_SECONDS = 120  # routers forget a silent connection
 

@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from lmtp_deliver import utf7
 from lmtp_deliver.imap.commands.mailboxes import status_items, status_of
 from lmtp_deliver.imap.encoding import mailbox_name
 from lmtp_deliver.imap.errors import BadError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
+from lmtp_deliver.text import utf7
 from store import DamagedError, NotFoundError
 
 _MAX_PATTERNS, _MAX_BYTES = 200, 4096

@@ -4,14 +4,14 @@ import base64
 from contextlib import suppress
 from typing import NamedTuple
 
-from lmtp_deliver.delivery import Agent
+from lmtp_deliver.auth import passwords
+from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.imap import errors
 from lmtp_deliver.imap.channel import Channel
 from lmtp_deliver.imap.errors import BadError, NoError
 from lmtp_deliver.imap.grammar import Request
-from lmtp_deliver.users import passwords
-from lmtp_deliver.users.passwd import User
+from lmtp_deliver.users.file.passwd import User
 from store import account_name
 
 

@@ -12,14 +12,16 @@ A backup is a store like any other, and is changed by ordinary transactions.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from store.dbox import deletions, expunge, picture, purge
-from store.dbox.garbage import Tally
-from store.dbox.journal import Journal, Transaction
-from store.dbox.picture import Picture
+from store.dbox.account import index_copy
+from store.dbox.account.index_copy import Picture
+from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.mailbox import expunge, expunge_notes
+from store.dbox.maintenance import purge
+from store.dbox.maintenance.release import Tally
 from store.dbox.recovery import lineage, mend_backup, mirror, undelete
+from store.dbox.recovery.copy_account import Transfer, Transferred
 from store.dbox.recovery.repair import Repair
 from store.dbox.recovery.salvage import has_no_guid
-from store.dbox.recovery.transfer import Transfer, Transferred
 from store.errors import ConflictError, DamagedError, StoreError, UnavailableError
 
 
@@ -42,7 +44,7 @@ class AccountBackup:
 
     def update(self, *, verify: bool, give_up: bool) -> None:
         """With `give_up`, all that the store lacks counts as expunged."""
-        live = picture.take(self._source)
+        live = index_copy.take(self._source)
         self._source.identity.require_own()
         inbox = next(each.folder for each in live.listings if each.folder.name == "INBOX")
         self._restart_if_missing(give_up)
@@ -51,14 +53,14 @@ class AccountBackup:
         if verify or not _can_be_read(self._to):
             unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
             self._verify_deleted()
-        held = picture.take(self._to)
+        held = index_copy.take(self._to)
         lacking = held.guids() - live.guids()
         unexplained = set() if give_up else lacking - self._expunged(lacking, live, held)
         self._require_descent(live, held, len(unexplained))
         expunge_from_backup(self._to, held, lacking - unexplained)
         transfer = Transfer(self._source, live.rows, self._to, self._run.result, self._run.advance)
         self._free_and_mend(unreadable - (lacking - unexplained), live, transfer)
-        mirror.mirror(live, picture.take(self._to), self._to, transfer)
+        mirror.mirror(live, index_copy.take(self._to), self._to, transfer)
         self._finish()
         if unexplained:
             raise ConflictError(self._keeps(len(unexplained)))
@@ -80,7 +82,7 @@ class AccountBackup:
         """Those of the lacking messages for whose expunge there is evidence."""
         if not lacking:
             return set()
-        evidence = deletions.read_evidence(self._source)
+        evidence = expunge_notes.read_evidence(self._source)
         proved = set(filter(evidence.proves, lacking))
         entry = self._to.identity.entry
         if entry and not entry.source and not self._source.identity.loss:
@@ -96,7 +98,7 @@ class AccountBackup:
 
     def _verify_deleted(self) -> None:
         """The store no longer has these messages, so their damage can only be named."""
-        damaged = undelete.count_unreadable(self._to, picture.take(self._to))
+        damaged = undelete.count_unreadable(self._to, index_copy.take(self._to))
         if damaged:
             self._run.result.notices.append(
                 f"{self._account}: {damaged} of the messages that are kept as deleted are damaged"
@@ -178,14 +180,14 @@ def expunge_from_backup(backup: Journal, held: Picture, guids: set[bytes]) -> No
         for folder, entries, _ in held.listings:
             gone = [entry for entry in entries if entry.row.guid in guids]
             expunge.remove_rows(transaction, folder, [entry.row for entry in gone])
-            deletions.note_removal(backup, transaction, folder, gone)
+            expunge_notes.note_removal(backup, transaction, folder, gone)
         backup.run(transaction)
     expunge.bury(backup)
 
 
 def _can_be_read(backup: Journal) -> bool:
     try:
-        picture.take(backup)
+        index_copy.take(backup)
     except (DamagedError, UnavailableError):
         return False
     return True

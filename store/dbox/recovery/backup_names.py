@@ -1,6 +1,6 @@
 """Match the accounts of a backup to those of its store, although some have been renamed since."""
 
-from store.dbox.roots import Roots
+from store.dbox.volumes.roots import Roots
 
 
 def names_in_store(backup: Roots, store: Roots) -> dict[str, str]:

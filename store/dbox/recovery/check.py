@@ -5,16 +5,20 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from store import fs
-from store.dbox import deletions, inventory, mailfile, picture, reader, record
-from store.dbox.flags import DELETED, SEEN
-from store.dbox.home import FileName
-from store.dbox.journal import Journal
-from store.dbox.mapindex import TOMBSTONES, Folder, MailFile, MapRow
-from store.dbox.picture import Listing, Picture
+from store.dbox.account import index_copy
+from store.dbox.account.flags import DELETED, SEEN
+from store.dbox.account.index_copy import Listing, Picture
+from store.dbox.account.map_index import TOMBSTONES, Folder, MailFile, MapRow
+from store.dbox.account.open_account import Journal
+from store.dbox.files import inventory, mailfile
+from store.dbox.mailbox import expunge_notes
+from store.dbox.read import reader
+from store.dbox.records import record
+from store.dbox.recovery.damaged_indexes import Remains
 from store.dbox.recovery.finding import Finding
-from store.dbox.recovery.remains import Remains
 from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.unlisted import UnlistedMail
+from store.dbox.volumes.home import FileName
 from store.errors import ArchivedError, BusyError, DamagedError, NewerFormatError, UnavailableError
 from store.index import index
 
@@ -62,7 +66,7 @@ class Checker:
         # Listed first, so that no file is among them that a later delivery has made.
         on_disk = set(self._journal.home.mail_files())
         try:
-            taken = picture.take(self._journal)
+            taken = index_copy.take(self._journal)
         except DamagedError as error:
             return [self._index(str(error).partition("; run '")[0]), *self._hit_by_index()]
         self.could_read = True
@@ -86,7 +90,7 @@ class Checker:
         if not missing or not self._journal.roots.keep_deleted:
             return
         with suppress(DamagedError):  # the tombstones have a finding of their own
-            due = deletions.due_rows(self._journal, self._journal.roots.keep_deleted)
+            due = expunge_notes.due_rows(self._journal, self._journal.roots.keep_deleted)
             kept = {row.name for row in dead if row.map_uid not in due}
             for name in sorted(missing & kept):
                 problem = f"{name} is missing, so its expunged mail cannot be undeleted"
@@ -94,7 +98,7 @@ class Checker:
 
     def _evidence(self) -> Iterator[Finding]:
         try:
-            deletions.verify_purged(self._journal.home)
+            expunge_notes.verify_purged(self._journal.home)
         except DamagedError as error:
             self.has_bad_evidence = True
             yield self._finding("file", error)
@@ -119,7 +123,7 @@ class Checker:
             yield from index.damage_in(path)
 
     def _messages(self, taken: Picture) -> Iterator[Finding]:
-        holders: dict[int, list[tuple[Listing, picture.Entry]]] = {}
+        holders: dict[int, list[tuple[Listing, index_copy.Entry]]] = {}
         for listing in taken.listings:
             for entry in listing.entries:
                 holders.setdefault(entry.row.map_uid, []).append((listing, entry))

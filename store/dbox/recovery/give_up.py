@@ -8,17 +8,20 @@ from functools import partial
 from typing import NamedTuple
 
 from store import frames, fs
-from store.dbox import expunge, home_marker, identity, mailfile, picture, reader
-from store.dbox.home import Home
-from store.dbox.journal import Journal
-from store.dbox.mapindex import MapRow
-from store.dbox.note import NoteKind
+from store.dbox.account import home_marker, identity, index_copy
+from store.dbox.account.map_index import MapRow
+from store.dbox.account.note import NoteKind
+from store.dbox.account.open_account import Journal
+from store.dbox.account.uidset import UidSet
+from store.dbox.files import mailfile
+from store.dbox.mailbox import expunge
+from store.dbox.read import reader
 from store.dbox.recovery import loss
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.repair import Repair
-from store.dbox.registry import Registered
-from store.dbox.roots import Roots
-from store.dbox.uidset import UidSet
+from store.dbox.volumes.home import Home
+from store.dbox.volumes.registry import Registered
+from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError, NotFoundError, UnavailableError
 
 
@@ -80,7 +83,7 @@ def _replace_missing_parts(home: Home, registered: Registered) -> bool:
 
 def _unlist_unreadable(journal: Journal) -> int:
     """A message that is merely out of reach, as in S3 during an outage, raises instead."""
-    taken, count = picture.take(journal), 0
+    taken, count = index_copy.take(journal), 0
     for listing in taken.listings:
         is_sound = partial(reader.is_sound, journal, listing.folder, if_archived=True)
         lost = [row for row, _ in listing.entries if not is_sound(row.uid)]

@@ -3,9 +3,9 @@
 The registry cannot tell when all roots have been put back together. Only a backup then knows.
 """
 
-from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder, MapOp
-from store.dbox.picture import Listing, Picture
+from store.dbox.account.index_copy import Listing, Picture
+from store.dbox.account.map_index import Folder, MapOp
+from store.dbox.account.open_account import Journal, Transaction
 from store.dbox.recovery import loss
 
 

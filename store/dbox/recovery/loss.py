@@ -7,13 +7,14 @@ and the sweep releases nothing. Only a restore or a give-up brings it down.
 from dataclasses import replace
 
 from store import fs
-from store.dbox import deletions, home_marker, picture
-from store.dbox.copies import find_copies
-from store.dbox.home import Home
-from store.dbox.journal import Journal
-from store.dbox.mounts import require_mounted
-from store.dbox.note import NoteKind
-from store.dbox.registry import Registered
+from store.dbox.account import home_marker, index_copy
+from store.dbox.account.note import NoteKind
+from store.dbox.account.open_account import Journal
+from store.dbox.mailbox import expunge_notes
+from store.dbox.maintenance.copied_homes import find_copies
+from store.dbox.volumes.home import Home
+from store.dbox.volumes.mounts import require_mounted
+from store.dbox.volumes.registry import Registered
 
 
 def note_missing(journal: Journal, messages: int) -> None:
@@ -75,7 +76,7 @@ def subtract_restored(journal: Journal) -> int:
         return 0
     notes = [
         note
-        for note in deletions.read_notes(journal)
+        for note in expunge_notes.read_notes(journal)
         if note.kind == NoteKind.RESTORED and note.seq > entry.restores_counted
     ]
     if not notes:
@@ -94,7 +95,7 @@ def _after_deleted_home(
     journal: Journal, lost: int, lost_size: int, guids: list[bytes]
 ) -> tuple[int, int]:
     """The count and the size that are left once these copies are back."""
-    listings = picture.take(journal).listings
+    listings = index_copy.take(journal).listings
     sizes = {row.guid: row.size for listing in listings for row, _ in listing.entries}
     size = sum(sizes.get(guid, 0) for guid in guids)
     if (len(guids), size) == (lost, lost_size):

@@ -5,15 +5,16 @@ The caller has the maintenance locks of both.
 
 from collections import Counter
 
-from store.dbox import expunge, picture
-from store.dbox.boxindex import BoxOp
-from store.dbox.clone import Cloner
-from store.dbox.journal import Journal
-from store.dbox.mapindex import MapOp
-from store.dbox.picture import Entry, Picture
+from store.dbox.account import index_copy
+from store.dbox.account.index_copy import Entry, Picture
+from store.dbox.account.mailbox_index import BoxOp
+from store.dbox.account.map_index import MapOp
+from store.dbox.account.open_account import Journal
+from store.dbox.mailbox import expunge
 from store.dbox.recovery import loss
+from store.dbox.recovery.copy_account import Transfer
 from store.dbox.recovery.repair import Repair
-from store.dbox.recovery.transfer import Transfer
+from store.dbox.save.clone import Cloner
 
 
 def repair_in_place(to: Journal, repair: Repair) -> set[bytes]:
@@ -34,7 +35,7 @@ def copy_again(guids: set[bytes], live: Picture, to: Journal, transfer: Transfer
     }
     mended: set[bytes] = set()
     for batch, length in transfer.batches([entry for _, entry in in_store.values()]):
-        held = picture.take(to)
+        held = index_copy.take(to)
         with Cloner(to, held.listings[0].folder, length) as cloner:
             for row, _ in batch:
                 transfer.prepare(cloner, in_store[row.guid][0], row)

@@ -6,13 +6,13 @@ message that the store lacks altogether is never removed here.
 
 import re
 
-from store.dbox import expunge
-from store.dbox.boxindex import BoxOp
-from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder, MapOp
-from store.dbox.picture import Listing, Picture
+from store.dbox.account.index_copy import Listing, Picture
+from store.dbox.account.mailbox_index import BoxOp
+from store.dbox.account.map_index import Folder, MapOp
+from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.mailbox import expunge
+from store.dbox.recovery.copy_account import Transfer
 from store.dbox.recovery.lineage import is_same_mailbox
-from store.dbox.recovery.transfer import Transfer
 
 _REPLACED = re.compile(r" \(replaced [0-9]+\)$")
 _Pair = tuple[Listing, Listing | None]  # a mailbox of the store, and its twin in the backup

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from store import fs
-from store.dbox import home_marker, identity, mailfile
-from store.dbox.home import Home, homes
-from store.dbox.home_marker import HomeMarker
-from store.dbox.journal import Journal
-from store.dbox.mounts import require_mounted
-from store.dbox.registry import AccountEntry, Registered
-from store.dbox.roots import DATA, INDEX, Roots
+from store.dbox.account import home_marker, identity
+from store.dbox.account.home_marker import HomeMarker
+from store.dbox.account.open_account import Journal
+from store.dbox.files import mailfile
+from store.dbox.volumes.home import Home, homes
+from store.dbox.volumes.mounts import require_mounted
+from store.dbox.volumes.registry import AccountEntry, Registered
+from store.dbox.volumes.roots import DATA, INDEX, Roots
 from store.errors import DamagedError, UnavailableError
 
 

@@ -12,20 +12,21 @@ from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from store import frames, fs, names
-from store.dbox import expunge, mailfile
-from store.dbox.boxindex import BoxIndex, BoxOp
-from store.dbox.home import INBOX_NUMBER, FileName, Home, folder_directory
-from store.dbox.journal import Journal, progress_of
-from store.dbox.mapindex import MapOp, Operation
-from store.dbox.mounts import require_mounted
-from store.dbox.note import Note, NotedMessage, NoteKind
+from store.dbox.account.mailbox_index import BoxIndex, BoxOp
+from store.dbox.account.map_index import MapOp, Operation
+from store.dbox.account.note import Note, NotedMessage, NoteKind
+from store.dbox.account.open_account import Journal, progress_of
+from store.dbox.files import mailfile
+from store.dbox.mailbox import expunge
+from store.dbox.maintenance.rewrite import hold
 from store.dbox.recovery import loss
+from store.dbox.recovery.damaged_indexes import BoxRemains, Remains
 from store.dbox.recovery.reattach import mend_markers
-from store.dbox.recovery.remains import BoxRemains, Remains
 from store.dbox.recovery.salvage import Salvage
-from store.dbox.registry import Progress
-from store.dbox.relocate import hold
-from store.dbox.roots import DATA
+from store.dbox.volumes.home import INBOX_NUMBER, FileName, Home, folder_directory
+from store.dbox.volumes.mounts import require_mounted
+from store.dbox.volumes.registry import Progress
+from store.dbox.volumes.roots import DATA
 from store.errors import DamagedError
 from store.index import log
 from store.index.index import damage_in

@@ -9,17 +9,17 @@ from itertools import filterfalse
 from store import fs, markers
 from store.attachments import heal
 from store.attachments.objects.names import is_shared
-from store.dbox import deletions
-from store.dbox.garbage import Tally
-from store.dbox.home import NOT_A_HOME, Home, homes, quarantine
-from store.dbox.journal import Journal
-from store.dbox.mounts import doubts_from_the_upgrade
+from store.dbox.account.open_account import Journal
+from store.dbox.mailbox import expunge_notes
+from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.rewrite import Relocation
 from store.dbox.recovery.check import Checker
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.rebuild import rebuild
-from store.dbox.relocate import Relocation
-from store.dbox.roots import Roots
+from store.dbox.volumes.home import NOT_A_HOME, Home, homes, quarantine
+from store.dbox.volumes.mounts import doubts_from_the_upgrade
+from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError, NewerFormatError, UnavailableError
 
 Advance = Callable[[int], None]
@@ -87,7 +87,7 @@ class Repair:
             links = sorted(filterfalse(is_shared, checker.bad_links))
             self.healer.heal(links, journal.home.quarantine)
             if checker.has_bad_evidence:
-                fs.unlink(f"{journal.home.data}/{deletions.EVIDENCE_FILE}")
+                fs.unlink(f"{journal.home.data}/{expunge_notes.EVIDENCE_FILE}")
             if checker.bad_files:
                 relocation = Relocation(journal, Tally(self._roots), lambda _: False)
                 relocation.run(checker.bad_files, lambda row: row.name)

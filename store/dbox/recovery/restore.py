@@ -8,15 +8,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from store.dbox import deletions, expunge, folders, picture, reader
-from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder
-from store.dbox.note import NotedMessage, NoteKind
-from store.dbox.picture import Entry, Picture
+from store.dbox.account import index_copy
+from store.dbox.account.index_copy import Entry, Picture
+from store.dbox.account.map_index import Folder
+from store.dbox.account.note import NotedMessage, NoteKind
+from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.mailbox import expunge, expunge_notes, manage
+from store.dbox.read import reader
 from store.dbox.recovery import lineage, loss, undelete
+from store.dbox.recovery.copy_account import Transfer, Transferred
 from store.dbox.recovery.mirror import original_name
 from store.dbox.recovery.salvage import has_no_guid
-from store.dbox.recovery.transfer import Transfer, Transferred
 from store.dbox.recovery.undelete import Recoverable, Select
 from store.errors import NotFoundError
 
@@ -48,10 +50,10 @@ class Restore:
         self._to = to
         self._wish = wish
         self._advance = advance
-        self._held = picture.take(backup)
+        self._held = index_copy.take(backup)
         self._listed_in_backup = self._held.guids()
-        self._evidence = deletions.Evidence(set(), 0)
-        self._live = picture.take(to) if to.exists() else _NO_ACCOUNT
+        self._evidence = expunge_notes.Evidence(set(), 0)
+        self._live = index_copy.take(to) if to.exists() else _NO_ACCOUNT
         self._names = {each.folder.guid: each.folder.name for each in self._live.listings}
         self._old_names: dict[bytes, str] = {}
         self._replaces: dict[Entry, _Unreadable] = {}
@@ -68,7 +70,7 @@ class Restore:
             return Transferred(present + len(chosen), len(chosen))
         self._to.create()
         self._disown_reused_uids()
-        self._evidence = deletions.read_evidence(self._to)
+        self._evidence = expunge_notes.read_evidence(self._to)
         result = Transferred()
         transfer = Transfer(self._backup, self._held.rows, self._to, result, self._advance)
         transfer.count_as_present(present)
@@ -99,7 +101,7 @@ class Restore:
     def _is_in_wanted_mailbox(self, each: Recoverable) -> bool:
         return self._wish.mailbox in (None, each.mailbox, self._old_names.get(each.mailbox_guid))
 
-    def _wanted_mailboxes(self) -> dict[str, picture.Listing]:
+    def _wanted_mailboxes(self) -> dict[str, index_copy.Listing]:
         """The mailboxes of the backup that were asked for, by the name that they have now."""
         wanted = {}
         for listing in self._held.listings:
@@ -177,7 +179,7 @@ class Restore:
                 were_expunged.append(message)
             elif row.guid in self._listed_in_backup and entry not in self._replaces:
                 were_lost.append(message)
-        add_note = partial(deletions.add_note, self._to, transaction)
+        add_note = partial(expunge_notes.add_note, self._to, transaction)
         add_note(NoteKind.UNDELETED, folder.name, folder.guid, were_expunged)
         if self._to.identity.loss:
             add_note(NoteKind.RESTORED, folder.name, folder.guid, were_lost)
@@ -194,7 +196,7 @@ class Restore:
         if backwards := lineage.gone_backwards(self._live, self._held):
             lineage.disown_uids(self._to, backwards, missing=0)
 
-    def _restore_mailboxes(self, wanted: dict[str, picture.Listing], filled: set[str]) -> None:
+    def _restore_mailboxes(self, wanted: dict[str, index_copy.Listing], filled: set[str]) -> None:
         """A mailbox whose messages have all moved elsewhere was deleted on purpose."""
         for name, listing in wanted.items():
             is_new = name not in self._names.values()
@@ -203,7 +205,7 @@ class Restore:
             elif name not in filled:
                 continue
             if listing.folder.name in self._held.subscriptions:
-                folders.subscribe(self._to, name, True)
+                manage.subscribe(self._to, name, True)
 
     def _report_loss(self, result: Transferred) -> None:
         expunge.bury(self._to)

@@ -9,15 +9,18 @@ from dataclasses import dataclass, field
 from posixpath import dirname
 
 from store import fs, names
-from store.dbox import deletions, mailfile, reader, record
-from store.dbox.boxindex import BoxRow
-from store.dbox.flags import Flags
-from store.dbox.home import FileName, Home
-from store.dbox.mapindex import COMPACT, MAIL, TOMBSTONES, MailFile, Place
-from store.dbox.note import UNKNOWN_HALF, Note
-from store.dbox.picture import Entry
-from store.dbox.record import Found
-from store.dbox.recovery.remains import BoxRemains, Remains
+from store.dbox.account.flags import Flags
+from store.dbox.account.index_copy import Entry
+from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.map_index import COMPACT, MAIL, TOMBSTONES, MailFile, Place
+from store.dbox.account.note import UNKNOWN_HALF, Note
+from store.dbox.files import mailfile
+from store.dbox.mailbox import expunge_notes
+from store.dbox.read import reader
+from store.dbox.records import record
+from store.dbox.records.record import Found
+from store.dbox.recovery.damaged_indexes import BoxRemains, Remains
+from store.dbox.volumes.home import FileName, Home
 from store.errors import DamagedError
 
 _NOWHERE = Place(0, 0, 0, 0, 0)
@@ -66,7 +69,7 @@ class Salvage:
         self.dead = self.remains.map.unburied | {row.instance for row in rows if not row.refcount}
         self._mapped = {row.place for row in rows}
         self.notes = set(self.remains.map.owed_notes)
-        self.purged = deletions.read_purged(self.home)
+        self.purged = expunge_notes.read_purged(self.home)
         paths = {name: self.home.path(name) for name in sorted(self.home.mail_files())}
         for name, path in paths.items():
             with fs.File(path) as file:

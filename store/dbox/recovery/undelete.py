@@ -9,15 +9,18 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from store.dbox import deletions, folders, inventory, picture, reader
-from store.dbox.boxindex import BoxRow
-from store.dbox.deletions import Deleted
-from store.dbox.flags import DELETED, Flags
-from store.dbox.journal import Journal, Transaction
-from store.dbox.mapindex import Folder
-from store.dbox.note import NoteKind
-from store.dbox.picture import Entry, Picture
-from store.dbox.recovery.transfer import Transfer, Transferred
+from store.dbox.account import index_copy
+from store.dbox.account.flags import DELETED, Flags
+from store.dbox.account.index_copy import Entry, Picture
+from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.map_index import Folder
+from store.dbox.account.note import NoteKind
+from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.files import inventory
+from store.dbox.mailbox import expunge_notes, manage
+from store.dbox.mailbox.expunge_notes import Deleted
+from store.dbox.read import reader
+from store.dbox.recovery.copy_account import Transfer, Transferred
 from store.errors import ConflictError, DamagedError
 
 
@@ -41,7 +44,7 @@ def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
     names = {each.folder.guid: each.folder.name for each in taken.listings}
     has = {(each.folder.name, row.guid) for each in taken.listings for row, _ in each.entries}
     found: dict[tuple[str, bytes], Recoverable] = {}
-    for deleted in deletions.still_deleted(deletions.read_notes(journal)):
+    for deleted in expunge_notes.still_deleted(expunge_notes.read_notes(journal)):
         note, message = deleted
         stored = rows.get(message.instance)
         mailbox = names.get(note.mailbox_guid, note.mailbox)
@@ -71,7 +74,7 @@ def count_unreadable(journal: Journal, taken: Picture) -> int:
 
 def undelete(journal: Journal, select: Select | None, dry_run: bool) -> Transferred:
     """Add each selected message to the mailbox that it left, under a new UID."""
-    taken = picture.take(journal)
+    taken = index_copy.take(journal)
     chosen = list(filter(select, recoverable(journal, taken)))
     if dry_run:
         return Transferred(len(chosen), len(chosen))
@@ -93,7 +96,7 @@ def by_mailbox(messages: list[Recoverable]) -> dict[str, list[Recoverable]]:
 def folder_named(journal: Journal, name: str) -> Folder:
     """It is created if need be."""
     with suppress(ConflictError):
-        return folders.create(journal, name)
+        return manage.create(journal, name)
     with journal.reading():
         return journal.folder(name)
 
@@ -107,4 +110,6 @@ def _note_return(
     for mailbox_guid in {each.note.mailbox_guid for each in returned}:
         messages = [each.message for each in returned if each.note.mailbox_guid == mailbox_guid]
         name = wanted[0].mailbox
-        deletions.add_note(journal, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages)
+        expunge_notes.add_note(
+            journal, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
+        )

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from store import fs
-from store.dbox import inventory
-from store.dbox.home import FileName
-from store.dbox.journal import Journal
-from store.dbox.mapindex import MapRow
-from store.dbox.picture import Picture
-from store.dbox.record import Found
+from store.dbox.account.index_copy import Picture
+from store.dbox.account.map_index import MapRow
+from store.dbox.account.open_account import Journal
+from store.dbox.files import inventory
+from store.dbox.maintenance.orphan_records import Strays
+from store.dbox.records.record import Found
 from store.dbox.recovery.finding import Finding
-from store.dbox.strays import Strays
+from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
 

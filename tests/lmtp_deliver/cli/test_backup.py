@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from store.dbox.journal import Journal
+from store.dbox.account.open_account import Journal
 from tests.support import disk, mail
 from tests.support.damage import (
     SHARED,

@@ -105,7 +105,7 @@ def test_users_file_that_is_cut_short_does_not_cost_the_good_copy(cli, copy, tmp
     ids=["blob", "record", "mail file", "map", "mailboxes"],
 )
 def test_verify_mends_the_backup_from_the_store(root, copy, harm, monkeypatch):
-    monkeypatch.setattr("store.face.backups._VERIFIED_BY_EVERY_RUN", 0)
+    monkeypatch.setattr("store.api.backups._VERIFIED_BY_EVERY_RUN", 0)
     harm(copy)
     assert damage(copy)
     with opened(root) as store:

@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 
 from store import fs
-from store.dbox.journal import Transaction
-from store.dbox.mapindex import MapOp
+from store.dbox.account.map_index import MapOp
+from store.dbox.account.open_account import Transaction
 from tests.support import disk, mail
 from tests.support.damage import (
     SHARED,

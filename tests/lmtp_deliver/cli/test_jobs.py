@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from lmtp_deliver.jobruns import JOBS, last_run
+from lmtp_deliver.runtime.job_records import JOBS, last_run
 from tests.support.damage import fingerprint
 from tests.support.mail import plain
 from tests.support.saving import BOB

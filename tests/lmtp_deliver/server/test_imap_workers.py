@@ -86,7 +86,7 @@ def test_settings_that_cannot_work_are_named_at_start(cli, tmp_path):
 
 
 def test_imap_that_is_off_is_neither_imported_nor_run(serve, tmp_path):
-    unwanted = ["lmtp_deliver.imap", "lmtp_deliver.users.passwords", "nacl", "bcrypt", "passlib"]
+    unwanted = ["lmtp_deliver.imap", "lmtp_deliver.auth.passwords", "nacl", "bcrypt", "passlib"]
     prelude = f"sys.modules.update(dict.fromkeys({unwanted}))"  # importing one now raises
     server = serve({"users.file": write_users(tmp_path / "users")}, prelude=prelude)
     assert server.deliver(plain(), BOB)[0].startswith("250")

@@ -7,7 +7,7 @@ from lmtp_deliver.cli import cli as top
 @pytest.fixture
 def run(root, monkeypatch):
     """The command within this process, and without the final sync. Gives what it printed."""
-    monkeypatch.setattr("lmtp_deliver.logs.configure", lambda *_, **__: None)
+    monkeypatch.setattr("lmtp_deliver.runtime.logs.configure", lambda *_, **__: None)
     monkeypatch.setattr("lmtp_deliver.transfer.writing.sync", lambda _: None)
 
     def run(*arguments, status=0):

@@ -9,7 +9,7 @@ import pytest
 from nacl.pwhash import argon2id
 
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.users import edit
+from lmtp_deliver.users.file import edit
 from tests.support.cli import environment
 from tests.support.faults import Fault
 from tests.support.mail import noise, plain, with_attachment

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from store.dbox.journal import Journal
+from store.dbox.account.open_account import Journal
 from tests.support import life, mail
 from tests.support.life import BOB
 

@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
-from store.dbox import record
-from store.dbox.journal import Journal
+from store.dbox.account.open_account import Journal
+from store.dbox.records import record
 from tests.support import disk, mail
 from tests.support.damage import (
     damage,

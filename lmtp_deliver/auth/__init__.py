@@ -1,0 +1,1 @@
+"""Passwords and SASL, for every protocol that has a login."""

@@ -1,0 +1,1 @@
+"""A process's open store and user directory."""

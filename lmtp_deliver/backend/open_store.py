@@ -1,0 +1,50 @@
+"""Open the store that the settings describe."""
+
+import os
+from pathlib import Path
+
+from lmtp_deliver.dkim.keys import key_lookup
+from lmtp_deliver.runtime.process import hand_over
+from lmtp_deliver.settings import Settings
+from store import Options, Store
+
+
+def open_store(settings: Settings, *, create: bool = False, read_only: bool = False) -> Store:
+    if create and settings.service.user and not os.geteuid():
+        _make_roots_for_the_service(settings)
+    return Store(settings.storage.root, store_options(settings), create=create, read_only=read_only)
+
+
+def _make_roots_for_the_service(settings: Settings) -> None:
+    """Whatever root then makes in them gets their owner."""
+    storage = settings.storage
+    for root in (storage.root, settings.attachments.root, storage.index_root, storage.alt_root):
+        if isinstance(root, Path) and not os.path.lexists(root):
+            root.mkdir(0o700, parents=True)
+            hand_over(root, settings.service)
+
+
+def store_options(settings: Settings) -> Options:
+    storage, attachments = settings.storage, settings.attachments
+    return Options(
+        home=storage.home,
+        min_free=storage.min_free,
+        format=storage.format,
+        rotate_size=storage.rotate_size,
+        rotate_interval=storage.rotate_interval,
+        compression=storage.compression,
+        index_root=storage.index_root,
+        alt_root=storage.alt_root,
+        lock_timeout=storage.lock_timeout,
+        keep_deleted=storage.keep_deleted,
+        backup_keep_deleted=settings.backup.keep_deleted,
+        attachments_root=attachments.root,
+        attachments_ledger=attachments.ledger,
+        attachments_timeout=attachments.timeout,
+        fanout=attachments.fanout,
+        min_size=attachments.min_size,
+        text_min_size=attachments.text_min_size,
+        grace=attachments.grace,
+        dkim_check=settings.dkim.check,
+        dkim_keys=key_lookup(settings.dkim) if settings.dkim.check == "full" else None,
+    )

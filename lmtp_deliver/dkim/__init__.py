@@ -1,0 +1,1 @@
+"""Find DKIM keys, and verify whole messages."""

@@ -1,0 +1,1 @@
+"""What a running process needs: logs, metrics, its user, and a client's stream."""

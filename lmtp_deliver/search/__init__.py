@@ -1,0 +1,1 @@
+"""Match messages against criteria."""

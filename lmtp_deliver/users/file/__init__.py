@@ -1,0 +1,1 @@
+"""The users file, in Dovecot's passwd-file format."""

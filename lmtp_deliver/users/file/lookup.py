@@ -1,0 +1,116 @@
+"""Find recipients and logins in the users file, as it is now. Safe between threads.
+
+A file that is being rewritten in place looks like one with fewer users. So until it has been left
+alone for a moment, it proves only that a user is there, and only by a line that has its ending.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from lmtp_deliver.errors import SettingsError, UnknownUserError
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.users.addresses import Recipient
+from lmtp_deliver.users.file.passwd import User, parse
+
+SETTLE = 1.0  # seconds; also longer than a tick of the clock that stamps files
+
+
+class _Stamp(NamedTuple):
+    inode: int
+    size: int
+    modified: float
+    changed: float
+
+
+class _Version(NamedTuple):
+    text: str
+    users: dict[str, User]
+    problem: str | None
+    settled: _Stamp | None = None
+
+    def knows(self, account: str) -> bool:
+        if self.problem:
+            raise SettingsError(self.problem)
+        user = self.users.get(account)
+        return bool(self.settled or (user and user.line <= self.text.count("\n")))
+
+
+class UsersFile:
+    def __init__(self, path: Path, default_quota: int) -> None:
+        self._path = path
+        self._default_quota = default_quota
+        self._version = self._parse("")
+        self._reading = threading.Lock()
+
+    def find_at_once(self, readings: Sequence[Recipient]) -> Recipient | None:
+        """For the price of one stat(). None if the file must be read first."""
+        version = self._version
+        if version.settled != self._stamp():
+            return None
+        return self._recipient(version, readings)
+
+    def find(self, readings: Sequence[Recipient]) -> Recipient:
+        """The first reading that names a user. It may wait for the file to settle."""
+        return self._recipient(self._knowing(readings[0].account), readings)
+
+    def user(self, account: str) -> User | None:
+        """With the default quota filled in. Usually one stat(), but it may wait as find() does."""
+        user = self._knowing(account).users.get(account)
+        return user and replace(user, quota=self._quota(user))
+
+    def verify(self) -> None:
+        """Raise if all mail would be deferred."""
+        if problem := self._read().problem:
+            raise SettingsError(problem)
+
+    def _recipient(self, version: _Version, readings: Sequence[Recipient]) -> Recipient:
+        if version.problem:
+            raise SettingsError(version.problem)
+        for reading in readings:
+            if user := version.users.get(reading.account):
+                quota = self._quota(user)
+                return Recipient(reading.address, reading.account, reading.detail, quota)
+        raise UnknownUserError(f"there is no user {readings[-1].account} in {self._path}")
+
+    def _quota(self, user: User) -> int:
+        return self._default_quota if user.quota is None else user.quota
+
+    def _knowing(self, account: str) -> _Version:
+        """A version that proves whether or not there is such a user."""
+        if (version := self._read()).knows(account):
+            return version
+        time.sleep(min(max(self._stamp().modified + SETTLE - time.time(), 0), SETTLE) + 0.01)
+        if (version := self._read()).knows(account):
+            return version
+        raise SettingsError(f"{self._path} is still being written")
+
+    def _stamp(self) -> _Stamp:
+        status = self._path.stat()
+        return _Stamp(status.st_ino, status.st_size, status.st_mtime, status.st_ctime)
+
+    def _read(self) -> _Version:
+        with self._reading:
+            if (version := self._version).settled != (stamp := self._stamp()):
+                quiet = abs(time.time() - stamp.modified) >= SETTLE
+                text = read_text(self._path)
+                settled = stamp if quiet and stamp == self._stamp() else None
+                version = version if text == version.text else self._parse(text)
+                self._version = version._replace(settled=settled)
+            return self._version
+
+    def _parse(self, text: str) -> _Version:
+        users: dict[str, User] = {}
+        try:
+            for user in parse(text, self._path):
+                if users.setdefault(user.account, user) is not user:  # as Dovecot does
+                    where = {"file": self._path, "line": user.line, "user": user.account}
+                    logs.event("repeated user ignored", logging.WARNING, **where)
+        except SettingsError as error:
+            return _Version(text, {}, str(error))
+        return _Version(text, users, None if users else f"{self._path} has no users; add one")

@@ -1,0 +1,69 @@
+"""The file that says whose a home is. An account has one on each root where it has files.
+
+It lies in `storage/`, so it goes wherever the mail files and the map go.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from store import fs, header, names
+from store.dbox.account.map_index import MapIndex
+from store.dbox.volumes.home import INBOX_NUMBER, Home, folder_directory
+from store.errors import DamagedError
+from store.index.log import Log
+
+NAME = "storage/lmtp-deliver.account"
+MAGIC = b"LDHM"
+ID_SIZE = 8
+_MAX_FILE_SIZE = 1 << 16
+
+
+class HomeMarker(NamedTuple):
+    account: str
+    id: bytes
+    store: bytes
+    owner: str
+    """The real path of the data root, which tells a store from a copy of it."""
+    has_both_headers: bool = True
+
+
+def read(directory: str) -> HomeMarker | None:
+    """The marker of the home in this directory. None if it is missing or wholly damaged."""
+    path = f"{directory}/{NAME}"
+    try:
+        with fs.File(path) as file:
+            content = header.InMemory(file.read(0, _MAX_FILE_SIZE))
+        fields, _, has_both_headers = header.decode_twin(MAGIC, content, path)
+    except (FileNotFoundError, NotADirectoryError, DamagedError):
+        return None
+    account, store, owner = fields["account"], fields["store"], fields["owner"]
+    return HomeMarker(account, fields["id"], store, owner, has_both_headers)
+
+
+def write(home: Home, role: str, account_id: bytes) -> None:
+    """Mark the home on one root as this account's, and create its directories if need be."""
+    home.make_directory(role, "mailboxes")
+    home.make_directory(role, "storage")
+    fields = {
+        "account": home.account,
+        "id": account_id,
+        "store": home.roots.id,
+        "owner": home.roots.real_data,
+    }
+    fs.replace(f"{home.on(role)}/{NAME}", [header.encode(MAGIC, fields) * 2])
+
+
+def id_of_unmarked(directory: str) -> bytes | None:
+    """The id of a home of format version 1, which has no marker: the start of INBOX's GUID.
+
+    A copy of such a home has the same one, and so has its backup.
+    """
+    with suppress(DamagedError):
+        index = MapIndex(f"{directory}/storage/map.index", writable=False)
+        if inbox := index.named.get(names.INBOX):
+            return inbox.guid[:ID_SIZE]
+    with suppress(DamagedError, FileNotFoundError):
+        inbox_log = Log(f"{directory}/{folder_directory(INBOX_NUMBER)}/index.log")
+        guid: bytes = inbox_log.fields["id"]
+        return guid[:ID_SIZE]
+    return None

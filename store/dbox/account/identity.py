@@ -1,0 +1,269 @@
+"""Make sure that the files in an account's home are that account's, and that they are all there.
+
+The registry says what should exist, and the home's markers say what does. A known account that is
+missing or replaced cannot be used at all. Files that the registry does not know can be read, so
+that mail can be fetched from them, but are changed only once they have proved to be no copy.
+"""
+
+import secrets
+from dataclasses import replace
+from typing import Any
+
+from store import fs
+from store.dbox.account import home_marker
+from store.dbox.account.home_marker import HomeMarker
+from store.dbox.volumes.home import HOME_ROLES, MOVE_OUT, Home
+from store.dbox.volumes.mounts import require_mounted
+from store.dbox.volumes.registry import AccountEntry, Progress, ProgressSlot, Registered
+from store.dbox.volumes.roots import ALT, DATA, INDEX
+from store.errors import DamagedError, UnavailableError
+
+
+class Identity:
+    """One account, as this process has last verified it. Not safe between threads."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._registered: Registered | None = None
+        self._slot: ProgressSlot | None = None
+        self._markers: dict[str, HomeMarker] = {}
+        self._watched: dict[str, tuple[int, int] | None] = {}
+        self._is_claimed = False
+        self.id = b""
+        """Empty if the account is new, or is of format version 1 and has lost its indexes."""
+        self.progress = Progress()
+        self.objection: str | None = None
+        """Why the files may be read, but not changed."""
+        self.is_alt_part_missing = False
+        """The account's other mail can then still be read by a command."""
+
+    @property
+    def entry(self) -> AccountEntry | None:
+        """What the registry has for the account."""
+        return self._registered.entry if self._registered else None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether both copies of the header are sound, in the entry and in every marker."""
+        entry_is_whole = not self._registered or self._registered.has_both_headers
+        return entry_is_whole and all(each.has_both_headers for each in self._markers.values())
+
+    @property
+    def loss(self) -> str | None:
+        """What is known of mail that is lost, and that no index names any more."""
+        if not (self.entry and self.entry.lost):
+            return None
+        account = self._home.account
+        return (
+            f"up to {self.entry.lost} of its messages went missing when its files were deleted, "
+            f"or put back from an older copy; run 'lmtp-deliver restore {account} DIR' "
+            "if there is a backup, and for what stays missing see 'lmtp-deliver give-up --help'"
+        )
+
+    def verify(self) -> None:
+        """Read the entry and the markers. Raises UnavailableError if a known account is amiss."""
+        home = self._home
+        self.close()
+        self._registered = self._slot = self.objection = None
+        self._is_claimed = self.is_alt_part_missing = False
+        try:
+            registered = home.roots.registry.read(home.account)
+        except DamagedError as error:
+            problem = f"{home.account}: {error}; run 'lmtp-deliver check --repair'"
+            raise UnavailableError(problem) from None
+        self._markers = markers_of(home)
+        if registered:
+            home.place_indexes(INDEX if INDEX in registered.entry.parts else DATA)
+            self._verify_known(registered.entry)
+        else:
+            home.find_indexes()
+            self._recognise_unknown()
+        self._registered = registered
+        if registered:
+            self._slot = ProgressSlot(home.roots.registry.paths(home.account), registered.encoded)
+        self.progress = registered.progress if registered else Progress()
+
+    def refresh(self) -> None:
+        """As verify(), but quick while nothing has changed. Call close() afterwards."""
+        progress = None
+        if self._slot and not self.objection and self._watched_files_are_unchanged():
+            progress = self._slot.read()
+        if progress is None:
+            self.verify()
+        else:
+            self.progress = max(progress, self.progress)
+
+    def close(self) -> None:
+        """Close the entry's file, which may be replaced once the account lock is released."""
+        if self._slot:
+            self._slot.close()
+
+    def _watched_files_are_unchanged(self) -> bool:
+        watched = self._watched.items()
+        return not watched or all(_signature(path) == before for path, before in watched)
+
+    def _verify_known(self, entry: AccountEntry) -> None:
+        home = self._home
+        if entry.renaming:
+            command = f"lmtp-deliver user rename {' '.join(entry.renaming)}"
+            raise UnavailableError(f"{home.account} is being renamed; to finish, run '{command}'")
+        for role, marker in self._markers.items():
+            if (marker.account, marker.id, marker.store) != (
+                entry.account,
+                entry.id,
+                home.roots.id,
+            ):
+                raise _replaced(home, role, marker)
+        # A process that was started before the alt root was added does not know that root.
+        parts = [role for role in entry.parts if role in home.roots.paths]
+        for role in parts:
+            if role not in self._markers or not fs.exists(f"{home.on(role)}/mailboxes"):
+                if role != ALT:
+                    home.roots.verify(reading=True)
+                    raise UnavailableError(_missing(home, role))
+                self.objection, self.is_alt_part_missing = _missing(home, role), True
+        self.id = entry.id
+        # The part with the indexes needs no watching, since its logs are looked at all the time.
+        others = (role for role in parts if role != home.index_role)
+        paths = (f"{home.on(role)}/{home_marker.NAME}" for role in others)
+        self._watched = {path: _signature(path) for path in paths}
+
+    def _recognise_unknown(self) -> None:
+        home = self._home
+        self.id = b""
+        for role, marker in self._markers.items():
+            self.id = marker.id
+            if marker.account != home.account:
+                self.objection = _only_a_copy(home, role, marker.account)
+            elif marker.store != home.roots.id:
+                self.objection = _from_another_store(home, role)
+        if self.objection or not home.has_files():
+            return
+        self.id = self.id or home_marker.id_of_unmarked(home.indexes) or b""
+        if home.roots.is_upgraded:
+            for other in home.roots.registry.entries():
+                if other.id == self.id and other.account != home.account:
+                    self.objection = _only_a_copy(home, home.index_role, other.account)
+
+    def require_own(self) -> None:
+        """Raise if the files are a copy, come from another store, or lack their alt part."""
+        if self.objection:
+            raise UnavailableError(self.objection)
+
+    def require_writable(self) -> None:
+        """Raise unless this store, at this path, may change the files."""
+        self.require_own()
+        home = self._home
+        owners = {marker.owner for marker in self._markers.values()} - {home.roots.real_data}
+        if owners and (path := home.first_link_out_of_the_store()):
+            raise UnavailableError(
+                f"{home.account}: {path} leads to files of the store in {min(owners)}; if that "
+                "store is no longer used, run 'lmtp-deliver attachments adopt'"
+            )
+
+    def claim(self) -> None:
+        """Under the account lock, before a change: bring the entry and the markers up to date."""
+        if self._is_claimed:
+            return
+        self.require_writable()
+        home = self._home
+        if not self._registered:
+            # Nobody has counted the references of a home that was never marked.
+            register(home, self.id, shares_links=not self._markers)
+            self.verify()
+        elif self._needs_rewriting(self._registered):
+            for role in self._markers:
+                home_marker.write(home, role, self.id)
+            self.update()
+        self._is_claimed = True
+
+    def _needs_rewriting(self, registered: Registered) -> bool:
+        here = self._home.roots.real_data
+        has_moved = any(marker.owner != here for marker in self._markers.values())
+        return has_moved or not self.is_whole or not registered.is_in_every_copy
+
+    def update(self, **changes: Any) -> None:
+        """Under the account lock: write the entry anew, with these fields changed."""
+        assert self.entry
+        self._home.roots.registry.write(replace(self.entry, **changes), self.progress)
+        self.verify()
+
+    def add_part(self, role: str) -> None:
+        """Under the account lock: give the account a home on one more root."""
+        assert self.entry
+        if role not in self.entry.parts:
+            require_mounted(self._home, role)
+            home_marker.write(self._home, role, self.id)
+            self.update(parts=(*self.entry.parts, role))
+
+    def note_progress(self, progress: Progress) -> None:
+        """Under the account lock, once the map log is durable up to this state."""
+        assert self._slot
+        self.progress = progress
+        self._slot.write(progress)
+
+
+def new_id() -> bytes:
+    return secrets.token_bytes(home_marker.ID_SIZE)
+
+
+def markers_of(home: Home) -> dict[str, HomeMarker]:
+    """The markers that are in this account's place, by the role of their root."""
+    roles = (role for role in HOME_ROLES if role in home.roots.paths)
+    found = {role: home_marker.read(home.on(role)) for role in roles}
+    return {role: marker for role, marker in found.items() if marker}
+
+
+def register(home: Home, account_id: bytes, *, shares_links: bool) -> None:
+    """Make files that are already there a known account. A part that is absent counts as lost."""
+    account_id = account_id or new_id()
+    present = home.present_roles()
+    for role in present:
+        home_marker.write(home, role, account_id)
+    expected = {DATA, home.index_role, *present}
+    parts = tuple(role for role in HOME_ROLES if role in expected)
+    entry = AccountEntry(home.account, account_id, parts, shares_links)
+    home.roots.registry.write(entry, Progress())
+
+
+def _signature(path: str) -> tuple[int, int] | None:
+    status = fs.stat(path)
+    return (status.st_ino, status.st_mtime_ns) if status else None
+
+
+def _missing(home: Home, role: str) -> str:
+    directory = home.on(role)
+    if role in home.present_roles():
+        return (
+            f"{home.account}: a part of {directory} is missing; mount its volume or put it back, "
+            "and then run 'lmtp-deliver check --repair'. If that part is gone for good, "
+            "see 'lmtp-deliver give-up --help'"
+        )
+    return (
+        f"{home.account}: {directory} is missing; mount its volume or put it back. "
+        "If it is gone for good, see 'lmtp-deliver give-up --help'"
+    )
+
+
+def _replaced(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
+    whose = marker.account if marker.account != home.account else "another account of that name"
+    return UnavailableError(
+        f"{home.account}: {home.on(role)} holds the files of {whose}; "
+        "put back those of this account before the next purge, and move these aside"
+    )
+
+
+def _only_a_copy(home: Home, role: str, original: str) -> str:
+    return (
+        f"{home.account}: {home.on(role)} is a copy of, or a link to, the files of {original}; "
+        f"if that account was moved here by hand, run 'lmtp-deliver user rename {original} "
+        f"{home.account}'. Otherwise export what you want of it, and {MOVE_OUT}"
+    )
+
+
+def _from_another_store(home: Home, role: str) -> str:
+    command = "recount" if home.roots.options.bucket else "adopt"
+    return (
+        f"{home.account}: {home.on(role)} comes from another store; if the user has moved here, "
+        f"run 'lmtp-deliver attachments {command}'. Otherwise {MOVE_OUT}"
+    )

@@ -1,0 +1,91 @@
+"""Move messages between tiers, or between formats. The caller has the maintenance lock."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from store.dbox.account.mailbox_index import BoxOp, BoxRow
+from store.dbox.account.map_index import Folder, MapRow
+from store.dbox.account.open_account import Journal
+from store.dbox.mailbox import expunge
+from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.rewrite import Destination, Relocation
+from store.dbox.save.clone import Cloner
+from store.dbox.volumes.home import ALTERNATE, FileName
+from store.dbox.volumes.roots import ALT, DATA
+from store.errors import DamagedError, NotFoundError
+
+_CLONES_AT_ONCE = 200
+
+
+def listed(journal: Journal) -> Iterator[tuple[Folder, list[BoxRow]]]:
+    """Every mailbox, with its rows."""
+    with journal.reading() as index:
+        folders = list(index.folders.values())
+    for folder in folders:
+        with suppress(NotFoundError):  # deleted meanwhile
+            with journal.reading():
+                rows = list(journal.box(journal.current(folder)).table.rows())
+            yield folder, rows
+
+
+def altmove(journal: Journal, map_uids: set[int], tier: int) -> int:
+    journal.home.on(ALT)
+    journal.roots.require_space(ALT if tier == ALTERNATE else DATA)
+    if tier == ALTERNATE and map_uids:
+        with journal.locked():
+            journal.identity.add_part(ALT)
+    return _relocate(
+        journal, lambda row: row.name._replace(tier=tier) if row.map_uid in map_uids else row.name
+    )
+
+
+def to_mdbox(journal: Journal) -> int:
+    return _relocate(journal, lambda row: FileName(row.tier, 0, 0))
+
+
+def to_sdbox(journal: Journal) -> int:
+    """A message that is in several mailboxes first gets a clone for each but one."""
+    owners: dict[int, tuple[int, int]] = {}
+    cloned = 0
+    for folder, rows in listed(journal):
+        own = (owners.setdefault(row.map_uid, (folder.number, row.uid)) for row in rows)
+        shared = [
+            row for row, owner in zip(rows, own, strict=True) if owner != (folder.number, row.uid)
+        ]
+        for at in range(0, len(shared), _CLONES_AT_ONCE):
+            with suppress(NotFoundError):  # the mailbox was deleted meanwhile
+                cloned += _unshare(journal, folder, shared[at : at + _CLONES_AT_ONCE])
+
+    def destination(row: MapRow) -> FileName:
+        stays = row.folder or row.map_uid not in owners
+        return row.name if stays else FileName(row.tier, *owners[row.map_uid])
+
+    return cloned + _relocate(journal, destination)
+
+
+def _unshare(journal: Journal, folder: Folder, rows: list[BoxRow]) -> int:
+    with Cloner(journal, folder) as cloner:
+        for row in rows:
+            cloner.prepare_own(folder, row.uid)
+        with cloner.locked():
+            box = journal.writable_box(folder := journal.current(folder))
+            rows = [row for row in rows if box.table.get(row.uid)]
+            for row in rows:
+                _, map_uid = cloner.publish(row.uid, row.uid)
+                cloner.transaction.to_box(folder, BoxOp.REPOINT, row.uid, map_uid)
+            expunge.count_down(cloner.transaction, rows)
+            cloner.run()
+    expunge.bury(journal)
+    return len(rows)
+
+
+def _relocate(journal: Journal, destination: Destination) -> int:
+    def must_move(row: MapRow) -> bool:
+        return bool(row.refcount) and destination(row)[:2] != row.name[:2]
+
+    tally = Tally(journal.roots)
+    relocation = Relocation(journal, tally, must_move)
+    relocation.run(relocation.survey.chosen, destination)
+    if tally.result.problems:
+        raise DamagedError(tally.result.problems[0])
+    return relocation.moved

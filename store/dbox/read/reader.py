@@ -1,0 +1,175 @@
+"""Read a stored message as a seekable stream. No lock is taken; one that moves is found again."""
+
+import io
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+from store import frames
+from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.map_index import Folder, MapRow
+from store.dbox.account.open_account import Journal
+from store.dbox.files import mailfile
+from store.dbox.records.assembly import PIECE, Assembly
+from store.dbox.records.record import Found, Record
+from store.dbox.volumes.roots import Roots
+from store.errors import ArchivedError, DamagedError, NotFoundError
+from store.mime import structure
+from store.mime.structure import Structure
+
+T = TypeVar("T")
+
+
+def assemble(roots: Roots, found: Found, where: str) -> Assembly:
+    def attachment(link: str) -> frames.Frames:
+        try:
+            return roots.attachments.open(link)
+        except DamagedError:
+            roots.verify(reading=True)
+            raise
+
+    return Assembly(found.record, found.body, attachment, f"{where} at {found.offset}")
+
+
+def verify_body(roots: Roots, found: Found, where: str) -> None:
+    """Raise unless the frames in the record itself are sound."""
+    inline = assemble(roots, found, where).inline
+    for _ in frames.chunks_of(inline, 0, inline.size):
+        pass
+
+
+def _whole(assembly: Assembly) -> Iterator[bytes]:
+    yield assembly.record.prefix
+    yield from assembly.content()
+
+
+def find(journal: Journal, folder: Folder, uid: int) -> BoxRow:
+    """Inside reading() or locked()."""
+    box = journal.box(folder)
+    if row := box.table.get(uid):
+        return row
+    if damage := box.log.damage or journal.map.log.damage:
+        raise journal.damaged(f"{folder.name} uid {uid} may be lost: {damage}")
+    raise NotFoundError(f"{journal.home.account} {folder.name} has no message with uid {uid}")
+
+
+class Reader(io.RawIOBase):
+    def __init__(self, journal: Journal, folder: Folder, uid: int) -> None:
+        self._journal = journal
+        self._folder = folder
+        self._uid = uid
+        self._position = 0
+        self._assembly: Assembly | None = None
+        self._stale = False
+        self._row, self._salt, self._guid = self._locate()
+        self.record: Record = self.attempt(lambda assembly: assembly.record)
+
+    def _locate(self) -> tuple[MapRow, int | None, bytes]:
+        with self._journal.reading():
+            self._folder = self._journal.current(self._folder)
+            listed = find(self._journal, self._folder, self._uid)
+            if not (row := self._journal.map.table.get(listed.map_uid)):
+                raise self._damaged(f"the map has no message {listed.map_uid}")
+            return row, mailfile.known_salt(self._journal.map, row.name), listed.guid
+
+    def _damaged(self, problem: object) -> DamagedError:
+        name = f"{self._journal.home.account} {self._folder.name} uid {self._uid}"
+        return DamagedError(f"{name}: {problem}; run 'lmtp-deliver check --repair'")
+
+    def _open(self) -> Assembly:
+        file = mailfile.open_file(self._journal.home, self._row.name)
+        found = mailfile.read_record(file, self._row, self._salt)
+        if found.record.guid != self._guid:
+            raise DamagedError(f"{self._row.name} holds another message at {self._row.offset}")
+        self.found = found
+        return assemble(self._journal.roots, found, str(self._row.name))
+
+    def attempt(self, action: Callable[[Assembly], T]) -> T:
+        """Run an action on the message, and again if it fails because the message has moved."""
+        if self.closed:
+            raise ValueError("the message has been closed")
+        doubts = 0
+        while True:
+            try:
+                if self._stale or not self._assembly:
+                    earlier, self._assembly, self._stale = self._assembly, self._open(), False
+                    if earlier:
+                        self._assembly.resume(earlier)
+                return action(self._assembly)
+            except DamagedError as error:
+                before = self._row.place
+                self._row, self._salt, _ = self._locate()
+                doubts += self._row.place == before  # once, it may have moved away and back
+                if doubts > 1:
+                    self._journal.require_present()
+                    raise self._damaged(error) from None
+                self._stale = True
+
+    def structure(self) -> Structure:
+        try:
+            return self.attempt(lambda assembly: structure.parse(assembly.outline))
+        except structure.NotInLeafError:  # the prefix has changed how the content parses
+            return self.attempt(lambda each: structure.parse(partial(_whole, each)))
+
+    def _next(self, size: int) -> bytes:
+        data = self.attempt(lambda assembly: assembly.piece(self._position, size))
+        self._position += len(data)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._next(len(buffer)) if len(buffer) else b""
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self._next(self.record.size), b""))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self.record.size)[whence]
+        if position < 0:
+            raise ValueError(f"negative seek position {position}")
+        self._position = position
+        return position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        self._assembly = None
+        super().close()
+
+
+class RecordReader(Reader):
+    """Reads a stored message by its map UID, whether or not any mailbox still lists it."""
+
+    def __init__(self, journal: Journal, folder: Folder, listed: BoxRow) -> None:
+        self._listed = listed
+        super().__init__(journal, folder, listed.uid)
+
+    def _locate(self) -> tuple[MapRow, int | None, bytes]:
+        with self._journal.reading() as index:
+            if not (row := index.table.get(self._listed.map_uid)):
+                raise NotFoundError(f"{self._folder.name} uid {self._uid} has been purged")
+            return row, mailfile.known_salt(index, row.name), self._listed.guid
+
+
+def is_sound(journal: Journal, folder: Folder, uid: int, *, if_archived: bool) -> bool:
+    """Whether the message is there, and reads to its end.
+
+    `if_archived` is the answer for a message whose attachment S3 withholds.
+    """
+    try:
+        with Reader(journal, folder, uid) as stream:
+            while stream.read(PIECE):
+                pass
+    except ArchivedError:
+        return if_archived
+    except (DamagedError, NotFoundError):
+        return False
+    return True
