@@ -22,10 +22,10 @@ from pathlib import Path
 from unittest import mock
 
 from store import Options, Store
-from store.dbox.account.mailbox_index import BoxIndex, BoxOp
+from store.dbox.account.mailbox_index import BoxOp, MailboxIndex
 from store.dbox.account.map_index import MapIndex
 from store.dbox.account.open_account import Transaction
-from store.dbox.files.mdbox import Appender
+from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.read.reader import Reader
 from store.dbox.records import record
 from store.dbox.save.commit import add_to_map
@@ -54,36 +54,36 @@ class Case:
     def _open(self, store: Store) -> None:
         self.store = store
         self.inbox = store.account(USER, create=True).mailbox()
-        self._journal, self._folder = self.inbox._journal, self.inbox._folder
+        self._account, self._folder = self.inbox._account, self.inbox._folder
 
     def _fill(self, count: int) -> None:
         """Store the first message again, `count` times in one transaction."""
         transaction, (index, box) = Transaction(), self._indexes()
         uid, map_uid = box.uidnext, index.next_uid
-        with Reader(self._journal, self._folder, 1) as first, ExitStack() as files:
+        with Reader(self._account, self._folder, 1) as first, ExitStack() as files:
             for number in range(count):
                 if number % PER_FILE == 0:
-                    file = files.enter_context(closing(Appender(self._journal, 1)))
+                    file = files.enter_context(closing(MdboxWriter(self._account, 1)))
                     files.callback(file.sync_data)
                 new = replace(first.record, guid=secrets.token_bytes(16))
                 place = file.write(record.metadata(new), first.found.body)
                 add_to_map(transaction, map_uid + number, place, new)
                 facts = (map_uid + number, new.guid, new.size, new.received, new.bare)
                 transaction.to_box(self._folder, BoxOp.APPEND, uid + number, 0, (), *facts)
-            with self._journal.locked():
-                self._journal.run(transaction)
+            with self._account.locked():
+                self._account.run(transaction)
 
-    def _indexes(self) -> tuple[MapIndex, BoxIndex]:
-        with self._journal.reading() as index:
-            return index, self._journal.box(self._journal.current(self._folder))
+    def _indexes(self) -> tuple[MapIndex, MailboxIndex]:
+        with self._account.reading() as index:
+            return index, self._account.box(self._account.current(self._folder))
 
     def log_sizes(self) -> tuple[int, int]:
         index, box = self._indexes()
         return index.log.end, box.log.end
 
     def rotate_logs(self, *, only_map: bool = False) -> None:
-        with self._journal.locked():
-            self._journal.resolve()
+        with self._account.locked():
+            self._account.resolve()
             for index in self._indexes()[: 1 if only_map else 2]:
                 index.log.sync()
                 index.rotate()

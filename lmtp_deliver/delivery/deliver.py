@@ -62,17 +62,22 @@ class Agent:
 
     def recipient(self, address: str) -> Recipient:
         if self.users:
-            return self.users.find(addresses.readings(address, self.settings.lmtp))
+            return self.users.find(addresses.candidate_recipients(address, self.settings.lmtp))
         return self._anyone(address)
 
     def recipient_at_once(self, address: str) -> Recipient | None:
         """As recipient(), but None where that would block."""
         if self.users:
-            return self.users.find_at_once(addresses.readings(address, self.settings.lmtp))
+            return self.users.find_at_once(
+                addresses.candidate_recipients(address, self.settings.lmtp)
+            )
         return self._anyone(address)
 
     def _anyone(self, address: str) -> Recipient:
-        found, limit = addresses.readings(address, self.settings.lmtp), self.settings.quota.default
+        found, limit = (
+            addresses.candidate_recipients(address, self.settings.lmtp),
+            self.settings.quota.default,
+        )
         return found[-1]._replace(quota=limit) if limit else found[-1]
 
     def require_room(self, recipient: Recipient, size: int) -> None:

@@ -19,7 +19,7 @@ _PATIENCE = 0.02  # a batch that takes longer may be waiting for a lock, so anot
 _Batch = dict[Delivery, bytes]
 
 
-class Committer:
+class GroupCommit:
     """For use from one event loop."""
 
     def __init__(self) -> None:

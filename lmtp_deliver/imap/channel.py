@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 from lmtp_deliver.imap.errors import ByeError
 from lmtp_deliver.imap.grammar import LITERAL_AT_END
-from lmtp_deliver.runtime.client_stream import Wire
+from lmtp_deliver.runtime.client_stream import ClientStream
 
 LIMIT_BEFORE_LOGIN, LIMIT = 64 << 10, 256 << 10
 _TURN_SECONDS, _TURN_BYTES = 0.25, 2 << 20  # a change of thread is costly
@@ -15,7 +15,7 @@ _UNASKED_LITERAL = re.compile(rb"\{\d+\+\}")
 
 
 class Channel:
-    def __init__(self, wire: Wire) -> None:
+    def __init__(self, wire: ClientStream) -> None:
         self.wire = wire
         self.limit = LIMIT_BEFORE_LOGIN  # on a command with its literals, apart from a message
         self.announced: int | None = None  # the size of a literal that has yet to be read

@@ -17,7 +17,7 @@ from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 from lmtp_deliver.imap.watcher import Watcher
 from lmtp_deliver.runtime import logs
-from lmtp_deliver.runtime.client_stream import BLOCK, HANDSHAKE_SECONDS, Wire
+from lmtp_deliver.runtime.client_stream import BLOCK, HANDSHAKE_SECONDS, ClientStream
 from lmtp_deliver.runtime.metrics import Counters
 from lmtp_deliver.text.charsets import decode_bytes
 from lmtp_deliver.users.file.passwd import User
@@ -44,7 +44,7 @@ class Connection:
         self._shared = shared
         self._settings = shared.agent.settings.imap
         self._is_secure = begins_with_tls
-        self._wire: Wire | None = None
+        self._wire: ClientStream | None = None
         self._stopping = False
         self._timeout: asyncio.Timeout | None = None
         self._place = ExitStack()
@@ -99,7 +99,7 @@ class Connection:
             raise
 
     def _on_connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._writer, self._wire = writer, Wire(reader, writer, self._settings.idle_timeout)
+        self._writer, self._wire = writer, ClientStream(reader, writer, self._settings.idle_timeout)
 
     async def _talk(self) -> None:
         wire = self._wire

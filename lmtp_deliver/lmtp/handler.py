@@ -4,7 +4,7 @@ import asyncio
 
 from lmtp_deliver import errors
 from lmtp_deliver.delivery.deliver import Delivery, Origin
-from lmtp_deliver.lmtp.receiver import Receipt, Shared
+from lmtp_deliver.lmtp.receiver import MessageReceiver, Shared
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.users.addresses import Recipient, check_sender
 
@@ -13,15 +13,15 @@ class Handler:
     def __init__(self, shared: Shared) -> None:
         self.shared = shared
         self.agent = shared.agent
-        self.receipt: Receipt | None = None
+        self.receiver: MessageReceiver | None = None
         self.client = ""
         self.origin: Origin | None = None
         self.recipients: list[Recipient] = []
 
     def reset(self) -> None:
-        if self.receipt:
-            self.receipt.abandon()
-        self.origin, self.recipients, self.receipt = None, [], None
+        if self.receiver:
+            self.receiver.abandon()
+        self.origin, self.recipients, self.receiver = None, [], None
 
     def greet(self, client: str) -> None:
         self.client = client
@@ -46,14 +46,16 @@ class Handler:
             return logs.failure(error, recipient=f"<{address}>")
         return "250 2.1.5 OK"
 
-    def begin(self) -> Receipt:
+    def begin(self) -> MessageReceiver:
         """The message of this transaction. Its recipients are settled from here on."""
         assert self.origin
-        if not self.receipt:
-            self.receipt = Receipt(self.shared, Delivery(self.agent, self.origin, self.recipients))
-        return self.receipt
+        if not self.receiver:
+            self.receiver = MessageReceiver(
+                self.shared, Delivery(self.agent, self.origin, self.recipients)
+            )
+        return self.receiver
 
     async def finish(self) -> list[str]:
-        receipt, self.receipt = self.begin(), None
+        receiver, self.receiver = self.begin(), None
         self.reset()
-        return await receipt.finish()
+        return await receiver.finish()

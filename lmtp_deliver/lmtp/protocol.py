@@ -21,7 +21,7 @@ from lmtp_deliver.lmtp import envelope
 from lmtp_deliver.lmtp.data import DataReader
 from lmtp_deliver.lmtp.handler import Handler
 from lmtp_deliver.runtime import logs
-from lmtp_deliver.runtime.client_stream import BLOCK, Wire
+from lmtp_deliver.runtime.client_stream import BLOCK, ClientStream
 
 MAX_COMMAND = 4096  # RFC 5321's 512, and ample room for the parameters of extensions
 MAX_RECIPIENTS = 1000
@@ -39,7 +39,7 @@ class Connection(LMTP):
         self._handler = handler
         self._on_close = on_close
         self._settings = handler.agent.settings.lmtp
-        self._wire: Wire | None = None
+        self._wire: ClientStream | None = None
         self._stop_by: float | None = None
         self._tls = tls
         self._secure = False
@@ -54,8 +54,10 @@ class Connection(LMTP):
         return [f"smtp_{command}" for command in (*commands, *["STARTTLS"] * bool(self._tls))]
 
     @property
-    def wire(self) -> Wire:
-        self._wire = self._wire or Wire(self._reader, self._writer, self._settings.idle_timeout)
+    def wire(self) -> ClientStream:
+        self._wire = self._wire or ClientStream(
+            self._reader, self._writer, self._settings.idle_timeout
+        )
         return self._wire
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -75,7 +77,7 @@ class Connection(LMTP):
 
     def stop(self, grace: float) -> None:
         """End with 421: at once if idle, and otherwise after the message that is under way."""
-        self._stop_by = self.loop.time() + (grace if self._handler.receipt else 0)
+        self._stop_by = self.loop.time() + (grace if self._handler.receiver else 0)
         if self._wire:
             self._wire.end_by(self._stop_by)
 
@@ -119,7 +121,7 @@ class Connection(LMTP):
             await self.push(f"421 {reason}")
 
     def _must_stop(self) -> bool:
-        return self._stop_by is not None and not self._handler.receipt
+        return self._stop_by is not None and not self._handler.receiver
 
     async def _command(self, line: bytes | None) -> bool:
         if line is None:
@@ -188,7 +190,7 @@ class Connection(LMTP):
     async def smtp_RCPT(self, arg: str | None) -> None:
         if not self._handler.origin:
             await self.push("503 5.5.1 Send MAIL first")
-        elif self._handler.receipt:
+        elif self._handler.receiver:
             await self.push("503 5.5.1 The message has begun")
         elif not (path := envelope.parse_path("TO", arg)):
             await self.push("501 5.1.3 Syntax: RCPT TO:<address>")
@@ -209,13 +211,13 @@ class Connection(LMTP):
             return await self.push("503 5.5.1 No valid recipients")  # RFC 2033 4.2
         if arg:
             return await self.push("501 5.5.4 Syntax: DATA")
-        if self._handler.receipt:
+        if self._handler.receiver:
             return await self.push("503 5.5.1 The message has begun with BDAT")  # RFC 3030 2
         await self.push("354 End with <CR><LF>.<CR><LF>")
-        receipt, reader = self._handler.begin(), DataReader()
+        receiver, reader = self._handler.begin(), DataReader()
         await self.wire.flush()
         while reader.rest is None:
-            await receipt.add(reader.feed(await self.wire.block()))
+            await receiver.add(reader.feed(await self.wire.block()))
         self.wire.unread(reader.rest)
         await self._finish()
 
@@ -229,15 +231,15 @@ class Connection(LMTP):
         if not (found := _CHUNK.fullmatch(arg or "")):
             self._done = True  # nobody knows where the chunk ends, and it must not be obeyed
             return await self.push("501 5.5.4 Syntax: BDAT size [LAST]")
-        receipt = self._handler.begin() if self._handler.recipients else None
+        receiver = self._handler.begin() if self._handler.recipients else None
         left = int(found[1])
         while left:  # RFC 3030 2: even a chunk that is refused is read
             block = await self.wire.block()
             self.wire.unread(block[left:])
             left -= len(block := block[:left])
-            if receipt:
-                await receipt.add(block)
-        if receipt:
+            if receiver:
+                await receiver.add(block)
+        if receiver:
             return await (self._finish() if found[2] else self.push("250 2.0.0 Chunk taken"))
         if not (found[2] and self._handler.origin):  # RFC 2033 4.3: no recipient, so no reply
             await self.push("503 5.5.1 No valid recipients")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from lmtp_deliver import errors
 from lmtp_deliver.delivery.deliver import Agent, Delivery, Results
-from lmtp_deliver.delivery.group_commit import Committer
+from lmtp_deliver.delivery.group_commit import GroupCommit
 from lmtp_deliver.runtime.metrics import Counters
 from store import NoSpaceError, Saved
 
@@ -18,13 +18,13 @@ class Shared(NamedTuple):
     """What all connections of a worker have in common."""
 
     agent: Agent
-    committer: Committer
+    group_commit: GroupCommit
     counters: Counters
     savers: Executor  # for large mail, so that a slow save holds up no recipient
     uploaders: Executor  # for mail with a part for S3, so that an outage holds up no other
 
 
-class Receipt:
+class MessageReceiver:
     def __init__(self, shared: Shared, delivery: Delivery) -> None:
         self._shared = shared
         self._delivery = delivery
@@ -69,7 +69,7 @@ class Receipt:
     async def _save(self, last: bytes) -> Results:
         delivery, shared = self._delivery, self._shared
         if delivery.is_quick(len(last)):
-            return await shared.committer.finish(delivery, last)
+            return await shared.group_commit.finish(delivery, last)
         run = asyncio.get_running_loop().run_in_executor
         if not isinstance(shared.agent.settings.attachments.root, str):
             return await run(shared.savers, delivery.finish, last)

@@ -10,7 +10,7 @@ HANDSHAKE_SECONDS = 20
 T = TypeVar("T")
 
 
-class Wire:
+class ClientStream:
     """Raises EOFError once the client has gone, and TimeoutError once it has taken too long.
 
     The timer runs only while we wait for the client, so neither slow data nor a slow disk trip it.

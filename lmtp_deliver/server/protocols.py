@@ -9,7 +9,7 @@ from functools import partial
 from typing import Protocol, TypeAlias
 
 from lmtp_deliver.delivery.deliver import Agent
-from lmtp_deliver.delivery.group_commit import Committer
+from lmtp_deliver.delivery.group_commit import GroupCommit
 from lmtp_deliver.lmtp import protocol
 from lmtp_deliver.lmtp.handler import Handler
 from lmtp_deliver.lmtp.receiver import Shared
@@ -46,7 +46,7 @@ class _Lmtp:
 
 def _lmtp(agent: Agent, tls: ssl.SSLContext | None, counters: Counters) -> Connect:
     shared = Shared(
-        agent, Committer(), counters, ThreadPoolExecutor(_SAVERS), ThreadPoolExecutor(_SAVERS)
+        agent, GroupCommit(), counters, ThreadPoolExecutor(_SAVERS), ThreadPoolExecutor(_SAVERS)
     )
     return lambda _: _Lmtp(shared, tls)
 

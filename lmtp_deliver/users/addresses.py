@@ -26,7 +26,7 @@ def check_sender(address: str) -> str:
     return address
 
 
-def readings(address: str, settings: Lmtp) -> list[Recipient]:
+def candidate_recipients(address: str, settings: Lmtp) -> list[Recipient]:
     """What the address may mean: first the exact name, then the name before its +detail."""
     whole = f"{address}@{settings.hostname}" if address.lower() == "postmaster" else address
     if _CONTROL.search(address) or not (found := _MAILBOX.fullmatch(whole)):

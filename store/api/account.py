@@ -10,8 +10,8 @@ from store.api.mailbox import Mailbox
 from store.api.maintenance import Progress
 from store.api.recoverable import RecoverableMessage, Selector, selecting
 from store.dbox.account import index_copy
-from store.dbox.account.open_account import Journal
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.mailbox import manage
 from store.dbox.maintenance import altmove_convert
 from store.dbox.maintenance.release import Purged
@@ -30,62 +30,62 @@ class Usage(NamedTuple):
 
 
 class Account:
-    def __init__(self, journals: Journals, name: str) -> None:
-        self._journals = journals
+    def __init__(self, accounts: OpenAccounts, name: str) -> None:
+        self._accounts = accounts
         self.name = name
 
     @property
-    def _journal(self) -> Journal:
-        return self._journals.get(self.name)
+    def _account(self) -> OpenAccount:
+        return self._accounts.get(self.name)
 
     def mailbox(self, name: str = names.INBOX) -> Mailbox:
-        journal = self._journal
-        with journal.reading():
-            return Mailbox(self._journals, self.name, journal.folder(names.mailbox_name(name)))
+        account = self._account
+        with account.reading():
+            return Mailbox(self._accounts, self.name, account.folder(names.mailbox_name(name)))
 
     def mailboxes(self) -> list[Mailbox]:
         """INBOX first, and each before its children."""
-        with self._journal.reading() as index:
-            boxes = [Mailbox(self._journals, self.name, each) for each in index.folders.values()]
+        with self._account.reading() as index:
+            boxes = [Mailbox(self._accounts, self.name, each) for each in index.folders.values()]
         return sorted(boxes, key=lambda box: (box.name != names.INBOX, box.name.split("/")))
 
     def create_mailbox(self, name: str) -> Mailbox:
         """Missing parents are created too."""
-        folder = manage.create(self._journal, names.mailbox_name(name))
-        return Mailbox(self._journals, self.name, folder)
+        folder = manage.create(self._account, names.mailbox_name(name))
+        return Mailbox(self._accounts, self.name, folder)
 
     def rename_mailbox(self, old: str, new: str) -> None:
         """Children follow. INBOX stays, and only its messages move (RFC 3501 6.3.5)."""
         if names.mailbox_name(old) == names.INBOX:
             self.mailbox().move(None, self.create_mailbox(new))
         else:
-            manage.rename(self._journal, names.mailbox_name(old), names.mailbox_name(new))
+            manage.rename(self._account, names.mailbox_name(old), names.mailbox_name(new))
 
     def delete_mailbox(self, name: str) -> None:
         """Its messages are expunged. Its children stay."""
-        action = partial(manage.delete, self._journal, names.mailbox_name(name))
-        self._journals.roots.even_when_full(action)
+        action = partial(manage.delete, self._account, names.mailbox_name(name))
+        self._accounts.roots.even_when_full(action)
 
     def subscribe(self, name: str) -> None:
-        manage.subscribe(self._journal, names.mailbox_name(name), True)
+        manage.subscribe(self._account, names.mailbox_name(name), True)
 
     def unsubscribe(self, name: str) -> None:
-        manage.subscribe(self._journal, names.mailbox_name(name), False)
+        manage.subscribe(self._account, names.mailbox_name(name), False)
 
     def subscriptions(self) -> list[str]:
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             return sorted(index.subscriptions)
 
     def usage(self) -> Usage:
         """Every copy of a message counts."""
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             return Usage(index.messages, index.usage)
 
     def verify(self) -> None:
         """Raise DamagedError if its mailboxes, subscriptions or counts may be incomplete."""
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             if index.log.damage:
-                raise self._journal.damaged(index.log.damage)
+                raise self._account.damaged(index.log.damage)
 
     def stamp(self) -> object:
         """It differs after any change to the account. It costs one stat(), and opens nothing."""
@@ -94,57 +94,57 @@ class Account:
 
     @cached_property
     def _log(self) -> str:
-        return f"{self._journal.home.map_index}.log"
+        return f"{self._account.home.map_index}.log"
 
     def deleted(self) -> list[RecoverableMessage]:
         """The expunged messages that undelete() can bring back."""
-        journal = self._journal
-        with journal.roots.maintenance(shared=True):
-            found = undelete.recoverable(journal, index_copy.take(journal))
-        return [RecoverableMessage(self._journals, self.name, each) for each in found]
+        account = self._account
+        with account.roots.maintenance(shared=True):
+            found = undelete.recoverable(account, index_copy.take(account))
+        return [RecoverableMessage(self._accounts, self.name, each) for each in found]
 
     def undelete(self, select: Selector | None = None, *, dry_run: bool = False) -> Transferred:
         """Bring back the expunged messages for which `select` is true, or all of them.
 
         Each returns to the mailbox that it left, with its flags and GUID, under a new UID.
         """
-        journal = self._journal
-        with journal.roots.maintenance(shared=True):
-            return undelete.undelete(journal, selecting(self._journals, self.name, select), dry_run)
+        account = self._account
+        with account.roots.maintenance(shared=True):
+            return undelete.undelete(account, selecting(self._accounts, self.name, select), dry_run)
 
     def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
         """Free the space of expunged messages, and release their attachments.
 
         Those expunged within `keep_deleted` stay, unless `erase` is set.
         """
-        return maintenance.purge_accounts(self._journals, self.name, dry_run, compact, erase)
+        return maintenance.purge_accounts(self._accounts, self.name, dry_run, compact, erase)
 
     def altmove(self, before: datetime, *, reverse: bool = False) -> int:
         """Move all that was received by then to the alt root, or back. Return how many moved."""
-        journal, limit = self._journal, before.timestamp()
-        with journal.roots.maintenance():
-            rows = (row for _, rows in altmove_convert.listed(journal) for row in rows)
+        account, limit = self._account, before.timestamp()
+        with account.roots.maintenance():
+            rows = (row for _, rows in altmove_convert.listed(account) for row in rows)
             map_uids = {row.map_uid for row in rows if row.received <= limit}
-            return altmove_convert.altmove(journal, map_uids, PRIMARY if reverse else ALTERNATE)
+            return altmove_convert.altmove(account, map_uids, PRIMARY if reverse else ALTERNATE)
 
     def convert(self, format: Literal["mdbox", "sdbox"]) -> int:
         """Rewrite all its mail in one format. UIDs and flags stay. Return how many changed."""
         if format not in ("mdbox", "sdbox"):
             raise InvalidError(f"{format!r} is neither mdbox nor sdbox")
-        with self._journals.roots.maintenance():
-            self._journals.roots.require_space(DATA)
+        with self._accounts.roots.maintenance():
+            self._accounts.roots.require_space(DATA)
             return (altmove_convert.to_mdbox if format == "mdbox" else altmove_convert.to_sdbox)(
-                self._journal
+                self._account
             )
 
     def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
         """As Store.check(), for this account alone."""
-        return maintenance.check(self._journals, self.name, repair, progress)
+        return maintenance.check(self._accounts, self.name, repair, progress)
 
     def rebuild(self) -> Rebuilt:
         """Make new indexes from what is left of the old ones, and from the records."""
-        with self._journals.roots.maintenance():
-            return rebuild(self._journal)
+        with self._accounts.roots.maintenance():
+            return rebuild(self._account)
 
     def __repr__(self) -> str:
         return f"<Account {self.name}>"

@@ -10,8 +10,8 @@ from store import fs, header, markers
 from store.api.maintenance import Progress, about, counter, unreachable_homes
 from store.api.recoverable import Selector, selecting
 from store.dbox.account import index_copy
-from store.dbox.account.open_account import Journal
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.orphan_links import sweep
 from store.dbox.maintenance.release import Tally
@@ -40,35 +40,35 @@ _DAY = 24 * 3600
 
 
 def back_up(
-    journals: Journals,
+    accounts: OpenAccounts,
     directory: fs.PathName,
     progress: Progress | None,
     create: bool,
     verify: bool,
     give_up: Collection[str],
 ) -> Transferred:
-    roots, result = journals.roots, Transferred()
+    roots, result = accounts.roots, Transferred()
     with ExitStack() as stack:
         stack.enter_context(roots.maintenance(shared=True))
         copies = stack.enter_context(closing(_open_destination(roots, directory, create)))
         stack.enter_context(copies.roots.maintenance())
-        tally, advance = Tally(copies.roots), counter(progress, journals.all())
+        tally, advance = Tally(copies.roots), counter(progress, accounts.all())
         run = Run(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
         not_renamed = _follow_renames(roots, copies.roots, result)
-        accounts = [name for name in _names(journals) if name not in not_renamed]
+        names = [name for name in _names(accounts) if name not in not_renamed]
         held = [name for name in _names(copies) if name not in not_renamed]
         for name in sorted(set(give_up) - set(held)):
             result.problems.append(f"the backup has no account {name} to give up")
-        for name in sorted(set(held) - set(accounts)):
+        for name in sorted(set(held) - set(names)):
             with _going_on(name, result):
                 _tend_orphan(copies.get(name), run, name in give_up)
-        to_verify = set(accounts) if verify else _todays_share(copies.roots, accounts)
+        to_verify = set(names) if verify else _todays_share(copies.roots, names)
 
         def update(name: str) -> None:
-            job = AccountBackup(journals.get(name), copies.get(name), run)
+            job = AccountBackup(accounts.get(name), copies.get(name), run)
             job.update(verify=name in to_verify, give_up=name in give_up)
 
-        _update_all(accounts, update, result)
+        _update_all(names, update, result)
         if result.problems:  # the backup still holds the mail of an account that was left out
             result.messages = _count_messages(copies)
         result.problems += unreachable_homes(roots)
@@ -79,15 +79,15 @@ def back_up(
     return result
 
 
-def _names(journals: Journals) -> list[str]:
+def _names(accounts: OpenAccounts) -> list[str]:
     """Only the names are kept, since an account that stays open holds descriptors."""
-    return [journal.home.account for journal in journals.all()]
+    return [account.name for account in accounts.all()]
 
 
-def _count_messages(journals: Journals) -> int:
+def _count_messages(accounts: OpenAccounts) -> int:
     count = 0
-    for journal in journals.all():
-        with suppress(StoreError, OSError), journal.reading() as index:
+    for account in accounts.all():
+        with suppress(StoreError, OSError), account.reading() as index:
             count += index.messages
     return count
 
@@ -125,7 +125,7 @@ def _saying_how_to_free_space() -> Iterator[None]:
         raise NoSpaceError(f"{error}. {advice}") from None
 
 
-def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> Journals:
+def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> OpenAccounts:
     path = fs.absolute_path(directory)
     if source.contains(path):
         raise ConflictError(f"{directory} is inside the store; back up to another directory")
@@ -153,7 +153,7 @@ def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> Jo
     marker = markers.read(path) or {}
     if marker.get("source") != source.real_data:
         markers.write(path, marker | {"source": source.real_data})
-    return Journals(roots)
+    return OpenAccounts(roots)
 
 
 def _require_backup_of(source: Roots, marker: header.Fields, path: str) -> None:
@@ -190,11 +190,11 @@ def _require_empty(path: str) -> None:
             )
 
 
-def _writable(source: Roots, account: str) -> Journal:
+def _writable(source: Roots, account: str) -> OpenAccount:
     """The store was opened read-only, since a backup changes it only after an accident."""
     roots = Roots(source.data, source.options, create=False, read_only=False)
     upgrade(roots)
-    return Journal(Home(roots, account))
+    return OpenAccount(Home(roots, account))
 
 
 def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> set[str]:
@@ -215,7 +215,7 @@ def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> set[str]
     return {*left, *left.values()}
 
 
-def _tend_orphan(held: Journal, run: Run, give_up: bool) -> None:
+def _tend_orphan(held: OpenAccount, run: Run, give_up: bool) -> None:
     """An account of the backup that the store does not know. Its absence proves no deletion."""
     taken = index_copy.take(held)
     if give_up:
@@ -240,7 +240,7 @@ def _todays_share(copy: Roots, accounts: list[str]) -> set[str]:
 
 
 def restore(
-    journals: Journals,
+    accounts: OpenAccounts,
     account: str | None,
     directory: fs.PathName,
     wish: Wish,
@@ -252,20 +252,20 @@ def restore(
         roots = Roots(directory, Options(), create=False, read_only=True)
     except NotFoundError:
         raise NotFoundError(f"there is no backup in {directory}") from None
-    if fs.same_file(fs.stat(roots.data), fs.stat(journals.roots.data)):
+    if fs.same_file(fs.stat(roots.data), fs.stat(accounts.roots.data)):
         raise ConflictError(f"{directory} is this store itself")
     result = Transferred()
-    with closing(Journals(roots)) as copies:
-        pairs = _pairs(account, journals, copies)
+    with closing(OpenAccounts(roots)) as copies:
+        pairs = _pairs(account, accounts, copies)
         advance = counter(progress, map(copies.get, pairs))
         for held, name in pairs.items():
             own_wish = wish._replace(select=selecting(copies, held, selector))
             try:
                 if not wish.dry_run:
-                    _make_restorable(journals.get(name))
+                    _make_restorable(accounts.get(name))
                 # Only now, since a backup run takes the two locks in the other order.
                 with roots.maintenance(shared=True):
-                    job = Restore(copies.get(held), journals.get(name), own_wish, advance)
+                    job = Restore(copies.get(held), accounts.get(name), own_wish, advance)
                     result.add(job.run())
             except (StoreError, OSError) as error:
                 if account:
@@ -276,9 +276,9 @@ def restore(
     return result
 
 
-def _pairs(account: str | None, journals: Journals, copies: Journals) -> dict[str, str]:
+def _pairs(account: str | None, accounts: OpenAccounts, copies: OpenAccounts) -> dict[str, str]:
     """The accounts of the backup that are wanted, each with the name that it has in the store."""
-    renamed = backup_names.names_in_store(copies.roots, journals.roots)
+    renamed = backup_names.names_in_store(copies.roots, accounts.roots)
     if account is None:
         return {held: renamed.get(held, held) for held in _names(copies)}
     pairs = {held: name for held, name in renamed.items() if name == account}
@@ -289,16 +289,16 @@ def _pairs(account: str | None, journals: Journals, copies: Journals) -> dict[st
     return pairs
 
 
-def _make_restorable(journal: Journal) -> None:
+def _make_restorable(account: OpenAccount) -> None:
     """Repair an account whose indexes are damaged, and start again one whose home was deleted."""
     try:
-        if journal.exists():
-            index_copy.take(journal)
+        if account.exists():
+            index_copy.take(account)
     except (DamagedError, UnavailableError):
-        roots = journal.roots
+        roots = account.roots
         with roots.maintenance():
             with suppress(DamagedError):
-                restart_if_deleted(Home(roots, journal.home.account))
-            journal.forget()
-            if journal.exists():
-                Repair(roots).account(journal.home.account)
+                restart_if_deleted(Home(roots, account.name))
+            account.forget()
+            if account.exists():
+                Repair(roots).account(account.name)

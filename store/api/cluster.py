@@ -5,7 +5,7 @@ from functools import partial
 
 from store.attachments.objects import collect, recount
 from store.attachments.objects.names import Member, is_shared
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import orphan_links
 from store.dbox.maintenance.release import Purged
 from store.dbox.recovery import reattach
@@ -17,13 +17,13 @@ _COMMANDS = {"recount": "lmtp-deliver attachments recount", "purge": "lmtp-deliv
 
 
 class Sharing:
-    def __init__(self, journals: Journals) -> None:
-        self._journals = journals
-        self._roots = journals.roots
-        self._node = journals.roots.attachments.shared.node
+    def __init__(self, accounts: OpenAccounts) -> None:
+        self._accounts = accounts
+        self._roots = accounts.roots
+        self._node = accounts.roots.attachments.shared.node
 
     def _links(self, *, settled: bool = True) -> Iterator[str]:
-        return filter(is_shared, orphan_links.all_links(self._roots, self._journals.all, settled))
+        return filter(is_shared, orphan_links.all_links(self._roots, self._accounts.all, settled))
 
     def require_ledger(self) -> object:
         return self._node.database

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.save import batch
-from store.dbox.save.incoming import Incoming
+from store.dbox.save.incoming import IncomingMessage
 from store.dbox.save.targets import Result, Target
 from store.errors import InvalidError
 from store.mime.part import first_value
@@ -15,9 +15,9 @@ from store.mime.splitter import SplitRule
 class Intake:
     """Call write() any number of times, then save() once. Nothing is kept until then."""
 
-    def __init__(self, journals: Journals, rule: SplitRule | None) -> None:
-        self._journals = journals
-        self._incoming = Incoming(journals.roots, rule)
+    def __init__(self, accounts: OpenAccounts, rule: SplitRule | None) -> None:
+        self._accounts = accounts
+        self._incoming = IncomingMessage(accounts.roots, rule)
         self._open = True
 
     @property
@@ -59,12 +59,12 @@ class Intake:
 
         `done` gets each message's number and results without waiting for others' busy accounts.
         """
-        if len({intake._journals for intake, _ in messages}) > 1:
+        if len({intake._accounts for intake, _ in messages}) > 1:
             raise InvalidError("messages that are saved together must be from one Store")
         for intake, _ in messages:
             intake._use()
         arrived = [(intake._incoming, targets) for intake, targets in messages]
-        return batch.save_all(messages[0][0]._journals, arrived, done) if messages else []
+        return batch.save_all(messages[0][0]._accounts, arrived, done) if messages else []
 
     def close(self) -> None:
         self._open = False

@@ -9,12 +9,12 @@ from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 from store.api.intake import Intake
-from store.api.message import Message, Shelf
+from store.api.message import MailboxContext, Message
 from store.dbox.account.flags import SEEN, Flags
-from store.dbox.account.mailbox_index import BoxIndex, BoxRow
+from store.dbox.account.mailbox_index import MailboxIndex, MailboxRow
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_account import Journal
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.account.uidset import Uids, UidSet, rows_between
 from store.dbox.mailbox import manage, recent, set_flags
 from store.dbox.mailbox.copy import copy
@@ -62,25 +62,25 @@ class Changes(NamedTuple):
 class Mailbox:
     """It follows its mailbox through renames, and ends if a rebuild changes its UIDVALIDITY."""
 
-    def __init__(self, journals: Journals, account: str, folder: Folder) -> None:
-        self._journals = journals
-        self._account = account
+    def __init__(self, accounts: OpenAccounts, account: str, folder: Folder) -> None:
+        self._accounts = accounts
+        self._account_name = account
         self._folder = folder
-        self._shelf = Shelf(
-            journals, account, folder, cached_fields.cache_of(self._journal, folder)
+        self._context = MailboxContext(
+            accounts, account, folder, cached_fields.cache_of(self._account, folder)
         )
         self.guid = folder.guid.hex()
 
     @property
-    def _journal(self) -> Journal:
-        return self._journals.get(self._account)
+    def _account(self) -> OpenAccount:
+        return self._accounts.get(self._account_name)
 
     @contextmanager
-    def _reading(self) -> Iterator[tuple[Journal, BoxIndex]]:
-        journal = self._journal
-        with journal.reading():
-            self._folder = journal.current(self._folder)
-            yield journal, journal.box(self._folder)
+    def _reading(self) -> Iterator[tuple[OpenAccount, MailboxIndex]]:
+        account = self._account
+        with account.reading():
+            self._folder = account.current(self._folder)
+            yield account, account.box(self._folder)
 
     @property
     def name(self) -> str:
@@ -100,22 +100,22 @@ class Mailbox:
         rule: SplitRule | None = None,
     ) -> Saved:
         """Store exactly these bytes. They are durable when this returns."""
-        with Intake(self._journals, rule) as intake:
+        with Intake(self._accounts, rule) as intake:
             for chunk in _chunks(message):
                 intake.write(chunk)
             with self._reading():
-                target = Target(self._account, self.name, flags=flags, received=received)
+                target = Target(self._account_name, self.name, flags=flags, received=received)
             [result] = intake.save([target])
         if isinstance(result, Exception):
             raise result
         return result
 
     def message(self, uid: int) -> Message:
-        with self._reading() as (journal, box):
-            return self._message(box, reader.find(journal, self._folder, uid))
+        with self._reading() as (account, box):
+            return self._message(box, reader.find(account, self._folder, uid))
 
-    def _message(self, box: BoxIndex, row: BoxRow) -> Message:
-        return Message(self._shelf, row, box.flags_of(row))
+    def _message(self, box: MailboxIndex, row: MailboxRow) -> Message:
+        return Message(self._context, row, box.flags_of(row))
 
     def messages(self, uids: Uids = None) -> Iterator[Message]:
         """In UID order. If an index is damaged, what it still lists comes before the error."""
@@ -127,43 +127,43 @@ class Mailbox:
         ranges.reverse()
         while True:
             batch: list[Message] = []
-            with self._reading() as (journal, box):
-                damage = box.log.damage or journal.map.log.damage
+            with self._reading() as (account, box):
+                damage = box.log.damage or account.map.log.damage
                 while ranges and len(batch) < _BATCH:
                     low, high = ranges.pop()
                     rows = list(islice(rows_between(box, low, high), _BATCH))
-                    batch += map(partial(Message, self._shelf), rows, map(box.flags_of, rows))
+                    batch += map(partial(Message, self._context), rows, map(box.flags_of, rows))
                     if len(rows) == _BATCH:
                         ranges.append((rows[-1].uid + 1, high))
             yield from batch
             if not ranges:
                 break
         if damage:
-            raise journal.damaged(f"{self.name} may lack messages: {damage}")
+            raise account.damaged(f"{self.name} may lack messages: {damage}")
 
     def status(self) -> Status:
         """From the list index. The mailbox is opened only if it has changes that are still weak."""
-        journal = self._journal
-        with journal.reading():
-            folder = self._folder = journal.current(self._folder)
+        account = self._account
+        with account.reading():
+            folder = self._folder = account.current(self._folder)
             if folder.committed == folder.touched:
                 return Status(self.uidvalidity, folder.touched, *folder.counts)
-            box = journal.box(folder)
+            box = account.box(folder)
             return Status(self.uidvalidity, box.seq, *box.counts)
 
     def listing(self) -> Listing:
         """All UIDs, and the status at the same moment. Far faster than messages()."""
-        with self._reading() as (journal, box):
-            if damage := box.log.damage or journal.map.log.damage:
-                raise journal.damaged(f"{self.name} may lack messages: {damage}")
-            uids, bits = box.table.columns(BoxRow._fields.index("bits"))
+        with self._reading() as (account, box):
+            if damage := box.log.damage or account.map.log.damage:
+                raise account.damaged(f"{self.name} may lack messages: {damage}")
+            uids, bits = box.table.columns(MailboxRow._fields.index("bits"))
             unseen = bits.tobytes().translate(_SEEN_ONLY).find(0)
             status = Status(self.uidvalidity, box.seq, *box.counts)
         return Listing(status, uids, None if unseen < 0 else unseen)
 
     def first_recent(self, *, claim_below: int = 0) -> int:
         """The first UID that no caller has claimed. Claims are not durable."""
-        return recent.claim(self._journal, self._folder, claim_below)
+        return recent.claim(self._account, self._folder, claim_below)
 
     def keywords(self) -> list[str]:
         """All that have been used here."""
@@ -172,9 +172,9 @@ class Mailbox:
 
     def changes(self, since: int) -> Changes:
         """What has happened after a modification sequence."""
-        with self._reading() as (journal, box):
-            if damage := journal.map.log.damage:
-                raise journal.damaged(damage)
+        with self._reading() as (account, box):
+            if damage := account.map.log.damage:
+                raise account.damaged(damage)
             rows, gone = changes.since(box, since)
             changed = [self._message(box, row) for row in rows]
             return Changes(box.seq, changed, [range(low, high + 1) for low, high in gone])
@@ -190,56 +190,59 @@ class Mailbox:
     ) -> FlagUpdate:
         """Atomically. With `replace`, the messages are left with only the flags that are added."""
         change = (Flags.parse(add), None if replace else Flags.parse(remove))
-        arguments = (self._journal, self._folder, UidSet(uids), *change, unchanged_since)
-        return self._journals.roots.even_when_full(partial(set_flags.update, *arguments))
+        arguments = (self._account, self._folder, UidSet(uids), *change, unchanged_since)
+        return self._accounts.roots.even_when_full(partial(set_flags.update, *arguments))
 
     def copy(
         self, uids: Uids, destination: "Mailbox", *, quota: int | None = None
     ) -> dict[int, int]:
         """All or none, with their flags. Return the new UID of each message."""
-        return copy(self._journal, self._folder, UidSet(uids), self._own(destination), False, quota)
+        return copy(self._account, self._folder, UidSet(uids), self._own(destination), False, quota)
 
     def move(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
         """A copy and an expunge in one transaction."""
-        arguments = (self._journal, self._folder, UidSet(uids), self._own(destination))
-        return self._journals.roots.even_when_full(partial(copy, *arguments, True, None))
+        arguments = (self._account, self._folder, UidSet(uids), self._own(destination))
+        return self._accounts.roots.even_when_full(partial(copy, *arguments, True, None))
 
     def _own(self, other: "Mailbox") -> Folder:
-        if (other._account, other._journals.roots.id) != (self._account, self._journals.roots.id):
+        if (other._account_name, other._accounts.roots.id) != (
+            self._account_name,
+            self._accounts.roots.id,
+        ):
             raise InvalidError("messages can be copied only within an account; use save()")
         return other._folder
 
     def expunge(self, uids: Uids, *, only_deleted: bool = False) -> list[int]:
         """Return the UIDs that are now gone. Their space returns with the next purge."""
-        action = partial(expunge, self._journal, self._folder, UidSet(uids), only_deleted)
-        return self._journals.roots.even_when_full(action)
+        action = partial(expunge, self._account, self._folder, UidSet(uids), only_deleted)
+        return self._accounts.roots.even_when_full(action)
 
     def adopt(self, uidvalidity: int) -> None:
         """Take the UIDVALIDITY of an imported mailbox. Only if no UID has been given out here."""
-        manage.adopt(self._journal, self._folder, uidvalidity)
+        manage.adopt(self._account, self._folder, uidvalidity)
         self.status()
 
     def come_into_use(self) -> None:
         """In a backup, take a UIDVALIDITY of its own, as the first save would."""
-        if self._folder.borrowed:
-            with (journal := self._journal).locked():
-                come_into_use(journal, journal.current(self._folder))
+        if self._folder.is_replica:
+            with (account := self._account).locked():
+                come_into_use(account, account.current(self._folder))
             self.status()
 
     def skip_to(self, uidnext: int) -> None:
         """Give out no UID below this one."""
-        manage.skip_to(self._journal, self._folder, uidnext)
+        manage.skip_to(self._account, self._folder, uidnext)
 
     def altmove(self, uids: Uids, *, reverse: bool = False) -> int:
         """Move messages to the alt root, or back, with all their copies. Return how many moved."""
         wanted = UidSet(uids)
-        with self._journals.roots.maintenance():
-            with self._reading() as (journal, box):
+        with self._accounts.roots.maintenance():
+            with self._reading() as (account, box):
                 map_uids = {row.map_uid for row in wanted.rows(box)}
-            return altmove_convert.altmove(journal, map_uids, PRIMARY if reverse else ALTERNATE)
+            return altmove_convert.altmove(account, map_uids, PRIMARY if reverse else ALTERNATE)
 
     def __repr__(self) -> str:
-        return f"<Mailbox {self._account} {self.name}>"
+        return f"<Mailbox {self._account_name} {self.name}>"
 
 
 def _chunks(message: bytes | BinaryIO | Iterable[bytes]) -> Iterable[bytes]:

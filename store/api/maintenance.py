@@ -7,8 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from store.attachments.backends import require_extra
-from store.dbox.account.open_account import Journal
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.compact import compact as compact_account
 from store.dbox.maintenance.move_attachments import relink
@@ -39,11 +39,11 @@ def about(account: str, error: Exception) -> str:
     return str(error) if str(error).startswith(account) else f"{account}: {error}"
 
 
-def counter(progress: Progress | None, journals: Iterable[Journal]) -> Callable[[int], None]:
+def counter(progress: Progress | None, accounts: Iterable[OpenAccount]) -> Callable[[int], None]:
     """A function that adds to the messages done, and reports them with these accounts' total."""
     done = total = 0
-    for journal in journals if progress else ():
-        with suppress(StoreError, OSError), journal.reading() as index:
+    for account in accounts if progress else ():
+        with suppress(StoreError, OSError), account.reading() as index:
             total += index.messages
 
     def advance(count: int) -> None:
@@ -62,80 +62,80 @@ def unreachable_homes(roots: Roots) -> list[str]:
 
 
 def purge_accounts(
-    journals: Journals, only: str | None, dry_run: bool, compact: bool, erase: bool
+    accounts: OpenAccounts, only: str | None, dry_run: bool, compact: bool, erase: bool
 ) -> Purged:
     """One account's trouble does not stop the others, but it does stop the sweep."""
-    roots = journals.roots
+    roots = accounts.roots
     with roots.maintenance(shared=dry_run):
         tally = Tally(roots, erase=erase)
         problems = tally.result.problems
-        for journal in [journals.get(only)] if only else journals.all():
+        for account in [accounts.get(only)] if only else accounts.all():
             try:
                 roots.even_when_full(
-                    partial(purge.estimate if dry_run else purge.purge, journal, tally)
+                    partial(purge.estimate if dry_run else purge.purge, account, tally)
                 )
                 if compact and not dry_run:
-                    compact_account(journal, tally)
+                    compact_account(account, tally)
             except (StoreError, OSError) as error:
                 if only:
                     raise
-                problems.append(about(journal.home.account, error))
+                problems.append(about(account.name, error))
         if not only and not problems:
             try:
-                sweep(roots, journals.all, tally, dry_run)
+                sweep(roots, accounts.all, tally, dry_run)
             except DamagedError as error:
                 problems.append(f"no unreferenced attachment was collected: {error}")
         if roots.attachments.bucket and not dry_run:
-            sharing(journals).purge(tally.result, everyone=not (only or problems))
+            sharing(accounts).purge(tally.result, everyone=not (only or problems))
     return tally.result
 
 
-def sharing(journals: Journals) -> "Sharing":
+def sharing(accounts: OpenAccounts) -> "Sharing":
     require_extra()
     from store.api.cluster import Sharing
 
-    return Sharing(journals)
+    return Sharing(accounts)
 
 
-def move_attachments(journals: Journals, progress: Progress | None) -> Moved:
-    roots, messages = journals.roots, 0
+def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved:
+    roots, messages = accounts.roots, 0
     with roots.maintenance():
-        tally, advance = Tally(roots), counter(progress, journals.all())
-        for journal in journals.all():
+        tally, advance = Tally(roots), counter(progress, accounts.all())
+        for account in accounts.all():
             roots.require_space(DATA, ATTACHMENTS)
             try:
-                journal.require_writable()
+                account.require_writable()
             except (UnavailableError, OSError) as error:
-                tally.result.problems.append(about(journal.home.account, error))
+                tally.result.problems.append(about(account.name, error))
                 continue
             try:
-                messages += relink(journal, tally)
-                with journal.reading() as index:
+                messages += relink(account, tally)
+                with account.reading() as index:
                     advance(index.messages)
             except DamagedError as error:
-                tally.result.problems.append(about(journal.home.account, error))
+                tally.result.problems.append(about(account.name, error))
     return Moved(messages, tally.result.problems, tally.result.notices)
 
 
 def check(
-    journals: Journals, only: str | None, repair: bool, progress: Progress | None
+    accounts: OpenAccounts, only: str | None, repair: bool, progress: Progress | None
 ) -> list[Finding]:
-    roots, findings = journals.roots, []
+    roots, findings = accounts.roots, []
     with roots.maintenance(shared=not repair):
-        accounts = [only] if only else [journal.home.account for journal in journals.all()]
-        advance = counter(progress, map(journals.get, accounts))
+        names = [only] if only else [account.name for account in accounts.all()]
+        advance = counter(progress, map(accounts.get, names))
         repairer = Repair(roots) if repair else None
-        for account in accounts:
+        for name in names:
             try:
                 if repairer:
-                    findings += repairer.account(account, advance)
+                    findings += repairer.account(name, advance)
                 else:
-                    findings += check_account(roots, account, advance)[1]
+                    findings += check_account(roots, name, advance)[1]
             except OSError as error:
-                findings.append(Finding("file", str(error), account))
+                findings.append(Finding("file", str(error), name))
         findings += () if only else check_shared(roots, repairer)
         if roots.attachments.is_member and not only:
-            findings += sharing(journals).check(repair)
+            findings += sharing(accounts).check(repair)
         return findings
 
 
@@ -146,7 +146,7 @@ def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
     problems = [problem for _, problem in doubts_from_the_upgrade(roots)]
     for account in roots.registry.accounts(shuffled=True):
         try:
-            require_healthy(Journal(Home(roots, account)))
+            require_healthy(OpenAccount(Home(roots, account)))
         except (StoreError, OSError) as error:
             problems.append(about(account, error))
         if time.monotonic() >= deadline:

@@ -7,9 +7,9 @@ from itertools import chain
 from typing import NamedTuple
 
 from store.dbox.account.flags import Flags
-from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.mailbox_index import MailboxRow
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.read import cached_fields, prefetch
 from store.dbox.read.reader import Reader
 from store.index.cache import Cache
@@ -22,25 +22,25 @@ _EPOCH = datetime.fromtimestamp(0, UTC)
 _BUFFER = 64 << 10
 
 
-class Shelf(NamedTuple):
+class MailboxContext(NamedTuple):
     """What all the messages of a mailbox have in common."""
 
-    journals: Journals
+    accounts: OpenAccounts
     account: str
     folder: Folder
     cache: Cache
 
 
-class _Company:
-    def __init__(self, shelf: Shelf, rows: list[BoxRow]) -> None:
-        self._shelf = shelf
+class _Prefetch:
+    def __init__(self, context: MailboxContext, rows: list[MailboxRow]) -> None:
+        self._context = context
         self._rows = rows
         self._contents: dict[bytes, bytes] | None = None
 
     def content(self, guid: bytes) -> bytes | None:
         if self._contents is None:
             self._contents = prefetch.read(
-                self._shelf.journals.get(self._shelf.account), self._rows
+                self._context.accounts.get(self._context.account), self._rows
             )
         return self._contents.get(guid)
 
@@ -48,21 +48,21 @@ class _Company:
 class Message:
     """Its attributes are those of the moment when it was listed, and need no file."""
 
-    __slots__ = ("_company", "_flags", "_row", "_shelf")
+    __slots__ = ("_context", "_flags", "_prefetch", "_row")
 
-    def __init__(self, shelf: Shelf, row: BoxRow, flags: Flags) -> None:
-        self._shelf = shelf
+    def __init__(self, context: MailboxContext, row: MailboxRow, flags: Flags) -> None:
+        self._context = context
         self._row = row
         self._flags = flags
-        self._company: _Company | None = None
+        self._prefetch: _Prefetch | None = None
 
     @staticmethod
     def read_together(messages: Sequence["Message"]) -> None:
         """Once one of these is opened, read all the small ones. They then stay in memory."""
         if len(messages) > 1:
-            company = _Company(messages[0]._shelf, [each._row for each in messages])
+            prefetched = _Prefetch(messages[0]._context, [each._row for each in messages])
             for each in messages:
-                each._company = company
+                each._prefetch = prefetched
 
     @property
     def uid(self) -> int:
@@ -96,11 +96,11 @@ class Message:
         return _EPOCH + timedelta(seconds=self._row.received)
 
     def _reader(self) -> Reader:
-        journals, account, folder, _ = self._shelf
-        return Reader(journals.get(account), folder, self.uid)
+        accounts, account, folder, _ = self._context
+        return Reader(accounts.get(account), folder, self.uid)
 
     def _in_memory(self) -> bytes | None:
-        return self._company.content(self._row.guid) if self._company else None
+        return self._prefetch.content(self._row.guid) if self._prefetch else None
 
     def open(self) -> io.BufferedReader:
         """A seekable stream of the exact bytes. A read that meets damage raises DamagedError."""
@@ -109,7 +109,7 @@ class Message:
         return io.BufferedReader(self._reader(), _BUFFER)
 
     def read(self) -> bytes:
-        if self._company and (content := self._company.content(self._row.guid)):
+        if self._prefetch and (content := self._prefetch.content(self._row.guid)):
             return content
         with self._reader() as reader:
             return reader.readall()
@@ -123,12 +123,12 @@ class Message:
 
     def fields(self, *names: str) -> bytes:
         """The header fields with these names, as they were received and in their order. Cached."""
-        found = cached_fields.fields(self._shelf.cache, self._row, names, self.header_block)
+        found = cached_fields.fields(self._context.cache, self._row, names, self.header_block)
         return b"".join(field for _, field in sorted(set(chain(*found))))
 
     def headers(self, *names: str) -> list[tuple[bytes, ...]]:
         """For each name, every such field, unfolded but not decoded. Cached."""
-        found = cached_fields.fields(self._shelf.cache, self._row, names, self.header_block)
+        found = cached_fields.fields(self._context.cache, self._row, names, self.header_block)
         return [tuple(value_of(field) for _, field in fields) for fields in found]
 
     def header(self, name: str) -> bytes | None:
@@ -137,7 +137,7 @@ class Message:
 
     def structure(self) -> Structure:
         """The tree of its MIME parts. Cached, and found without opening an attachment."""
-        cache = self._shelf.cache
+        cache = self._context.cache
         return structure.restore(cached_fields.derived(cache, self._row, "", self._parse))
 
     def _parse(self) -> Structure:
@@ -149,7 +149,7 @@ class Message:
     def derived(self, name: str, make: Callable[["Message"], bytes]) -> bytes:
         """What `make` gives for this message. Cached by name, so a new recipe needs a new one."""
         found: bytes = cached_fields.derived(
-            self._shelf.cache, self._row, f":{name}", lambda: make(self)
+            self._context.cache, self._row, f":{name}", lambda: make(self)
         )
         return found
 
@@ -159,4 +159,4 @@ class Message:
             return list(map(DkimResult._make, reader.record.dkim))
 
     def __repr__(self) -> str:
-        return f"<Message {self._shelf.account} {self._shelf.folder.name} uid {self.uid}>"
+        return f"<Message {self._context.account} {self._context.folder.name} uid {self.uid}>"

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from store.api.message import Message, Shelf
+from store.api.message import MailboxContext, Message
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.read.reader import Reader, RecordReader
 from store.dbox.recovery.undelete import Recoverable, Select
 from store.index.cache import Cache
@@ -16,16 +16,16 @@ class RecoverableMessage(Message):
 
     __slots__ = ("_found",)
 
-    def __init__(self, journals: Journals, account: str, found: Recoverable) -> None:
+    def __init__(self, accounts: OpenAccounts, account: str, found: Recoverable) -> None:
         folder = Folder(0, found.mailbox_guid, found.mailbox, 0, False, 0, 0, 0)
         no_cache = Cache("", b"", writable=False)
-        super().__init__(Shelf(journals, account, folder, no_cache), *found.entry)
+        super().__init__(MailboxContext(accounts, account, folder, no_cache), *found.entry)
         self._found = found
 
     @property
     def account(self) -> str:
         """Whose it is."""
-        return self._shelf.account
+        return self._context.account
 
     @property
     def mailbox(self) -> str:
@@ -39,15 +39,15 @@ class RecoverableMessage(Message):
         return datetime.fromtimestamp(deleted.note.time, UTC) if deleted else None
 
     def _reader(self) -> Reader:
-        journals, account, folder, _ = self._shelf
-        return RecordReader(journals.get(account), folder, self._row)
+        accounts, account, folder, _ = self._context
+        return RecordReader(accounts.get(account), folder, self._row)
 
 
 Selector = Callable[[RecoverableMessage], bool]
 
 
-def selecting(journals: Journals, account: str, selector: Selector | None) -> Select | None:
+def selecting(accounts: OpenAccounts, account: str, selector: Selector | None) -> Select | None:
     """A caller's selector, in the form that the layer below takes."""
     if selector is None:
         return None
-    return lambda found: selector(RecoverableMessage(journals, account, found))
+    return lambda found: selector(RecoverableMessage(accounts, account, found))

@@ -10,7 +10,7 @@ from store.api.intake import Intake
 from store.api.maintenance import Moved, Progress
 from store.api.recoverable import Selector
 from store.attachments.objects.names import Member
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import stats
 from store.dbox.maintenance.release import Purged
 from store.dbox.maintenance.rename_account import rename
@@ -42,7 +42,7 @@ class Store:
         read_only: bool = False,
     ) -> None:
         self._roots = Roots(root, options or Options(), create, read_only)
-        self._journals = Journals(self._roots)
+        self._accounts = OpenAccounts(self._roots)
         if not read_only:
             upgrade_if_possible(self._roots)
 
@@ -67,7 +67,7 @@ class Store:
         """Raise UnavailableError unless every volume is mounted and belongs to this store."""
         self._roots.verify_all(reading=self._roots.read_only)
         if self._roots.options.bucket:
-            maintenance.sharing(self._journals).require_ledger()
+            maintenance.sharing(self._accounts).require_ledger()
 
     def verify_bucket(self) -> None:
         """Raise UnavailableError unless S3 and the ledger can be used, if they take new mail.
@@ -75,7 +75,7 @@ class Store:
         A store that may write joins the bucket, as its first large part would.
         """
         if self._roots.options.bucket:
-            maintenance.sharing(self._journals).verify()
+            maintenance.sharing(self._accounts).verify()
 
     def require_space(self) -> None:
         """Raise NoSpaceError if a volume that takes new mail is below `min_free`."""
@@ -90,13 +90,13 @@ class Store:
 
     def account(self, address: str, *, create: bool = False) -> Account:
         """With `create`, as for a login: make it if it is new, and raise unless it can be used."""
-        journal = self._journals.get(name := names.account_name(address))
+        account = self._accounts.get(name := names.account_name(address))
         if create:
-            journal.create()
-            require_usable(journal)
-        elif not journal.exists():
+            account.create()
+            require_usable(account)
+        elif not account.exists():
             raise NotFoundError(f"there is no account {name} in {self._roots.data}")
-        return Account(self._journals, name)
+        return Account(self._accounts, name)
 
     def rename_account(
         self, old: str, new: str, meanwhile: Callable[[], object] = lambda: None
@@ -108,36 +108,36 @@ class Store:
         old, new = names.account_name(old), names.account_name(new)
         with self._roots.maintenance():
             rename(self._roots, old, new, meanwhile)
-        self._journals.get(old).forget()
+        self._accounts.get(old).forget()
 
     def give_up(self, address: str) -> GivenUp:
         """Accept that whatever is missing of an account is lost for good. The rest stays."""
         name = names.account_name(address)
         with self._roots.maintenance():
-            self._journals.get(name).forget()
+            self._accounts.get(name).forget()
             return give_up(self._roots, name)
 
     def accounts(self) -> list[Account]:
         """All accounts, those that are missing too."""
-        return [Account(self._journals, journal.home.account) for journal in self._journals.all()]
+        return [Account(self._accounts, account.name) for account in self._accounts.all()]
 
     def receive(self, rule: SplitRule | None = None) -> Intake:
         """Begin a message. The rule, if any, says which of its parts leave the record."""
-        return Intake(self._journals, rule)
+        return Intake(self._accounts, rule)
 
     def stats(self) -> Stats:
-        return stats.measure(self._roots, self._journals.all())
+        return stats.measure(self._roots, self._accounts.all())
 
     def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
         """Purge every account, then collect the attachments that no record names."""
-        return maintenance.purge_accounts(self._journals, None, dry_run, compact, erase)
+        return maintenance.purge_accounts(self._accounts, None, dry_run, compact, erase)
 
     def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
         """Verify everything. All is sound if no finding `is_damage`.
 
         Without `repair` nothing is changed. `progress` gets the messages done, and their total.
         """
-        return maintenance.check(self._journals, None, repair, progress)
+        return maintenance.check(self._accounts, None, repair, progress)
 
     def backup(
         self,
@@ -154,7 +154,7 @@ class Store:
         `give_up`, all that the store lacks counts as expunged.
         """
         accounts = set(map(names.account_name, give_up))
-        return backups.back_up(self._journals, directory, progress, create, verify, accounts)
+        return backups.back_up(self._accounts, directory, progress, create, verify, accounts)
 
     def restore(
         self,
@@ -174,7 +174,7 @@ class Store:
         account = None if address is None else names.account_name(address)
         only = None if mailbox is None else names.mailbox_name(mailbox)
         wish = Wish(only, None, deleted, dry_run)
-        return backups.restore(self._journals, account, directory, wish, select, progress)
+        return backups.restore(self._accounts, account, directory, wish, select, progress)
 
     def adopt(self) -> None:
         """Take over the other roots from this store's earlier path, and homes from other stores."""
@@ -185,29 +185,29 @@ class Store:
             if not self._roots.attachments.is_member:  # or the recount takes them in
                 reattach.counted(self._roots, reattach.adopt_moved_homes(self._roots))
         if self._roots.attachments.bucket:
-            maintenance.sharing(self._journals).adopt()
+            maintenance.sharing(self._accounts).adopt()
 
     def move_attachments(self, *, progress: Progress | None = None) -> Moved:
         """Move all attachments to where `attachments_root` says. If stopped, run it again."""
-        return maintenance.move_attachments(self._journals, progress)
+        return maintenance.move_attachments(self._accounts, progress)
 
     def recount(self) -> int:
         """Set this node's counts in the ledger from its records. Return how many were wrong."""
         with self._roots.maintenance():
-            return maintenance.sharing(self._journals).recount()
+            return maintenance.sharing(self._accounts).recount()
 
     def nodes(self) -> list[Member]:
         """The stores that share this one's bucket."""
-        return maintenance.sharing(self._journals).members()
+        return maintenance.sharing(self._accounts).members()
 
     def retire(self, node: str) -> None:
         """Drop a node that is gone for good, with its references; or this one, if it has none."""
         with self._roots.maintenance():
-            maintenance.sharing(self._journals).retire(node)
+            maintenance.sharing(self._accounts).retire(node)
 
     def close(self) -> None:
         """Commit what is weak. Leaving this out loses nothing."""
-        self._journals.close()
+        self._accounts.close()
 
     def __enter__(self) -> Self:
         return self

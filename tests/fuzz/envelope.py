@@ -6,7 +6,7 @@ from contextlib import suppress
 from lmtp_deliver.errors import BadRecipientError, BadSenderError
 from lmtp_deliver.lmtp.envelope import client_name, parse_path
 from lmtp_deliver.settings.schema import Lmtp
-from lmtp_deliver.users.addresses import check_sender, readings
+from lmtp_deliver.users.addresses import candidate_recipients, check_sender
 from store.names import account_at, account_name, home_of
 
 SETTINGS = Lmtp(hostname="mx.example.org", recipient_delimiter="+-")
@@ -56,7 +56,7 @@ def by_hand(keyword, argument):
 
 
 def check_recipient(address):
-    for recipient in readings(address, SETTINGS):
+    for recipient in candidate_recipients(address, SETTINGS):
         assert recipient.address == address
         assert not set(address) & set("\r\n\0")
         assert account_name(recipient.account) == recipient.account

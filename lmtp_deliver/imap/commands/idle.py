@@ -11,7 +11,7 @@ from lmtp_deliver.imap.errors import BadError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 from lmtp_deliver.imap.watcher import Watcher
-from lmtp_deliver.runtime.client_stream import Wire
+from lmtp_deliver.runtime.client_stream import ClientStream
 
 _KEEP_ALIVE_SECONDS = 120  # routers forget a silent connection
 
@@ -37,7 +37,7 @@ def _news(session: Session) -> Iterator[bytes]:
         yield from dispatch.news(session)
 
 
-async def _has_input(wire: Wire, change: asyncio.Future[None]) -> bool:
+async def _has_input(wire: ClientStream, change: asyncio.Future[None]) -> bool:
     """It gives up before the idle timer would, which is not meant for IDLE."""
     reading = asyncio.ensure_future(wire.block())
     either: list[asyncio.Future[bytes] | asyncio.Future[None]] = [reading, change]

@@ -48,16 +48,16 @@ class UsersFile:
         self._version = self._parse("")
         self._reading = threading.Lock()
 
-    def find_at_once(self, readings: Sequence[Recipient]) -> Recipient | None:
+    def find_at_once(self, candidate_recipients: Sequence[Recipient]) -> Recipient | None:
         """For the price of one stat(). None if the file must be read first."""
         version = self._version
         if version.settled != self._stamp():
             return None
-        return self._recipient(version, readings)
+        return self._recipient(version, candidate_recipients)
 
-    def find(self, readings: Sequence[Recipient]) -> Recipient:
+    def find(self, candidate_recipients: Sequence[Recipient]) -> Recipient:
         """The first reading that names a user. It may wait for the file to settle."""
-        return self._recipient(self._knowing(readings[0].account), readings)
+        return self._recipient(self._knowing(candidate_recipients[0].account), candidate_recipients)
 
     def user(self, account: str) -> User | None:
         """With the default quota filled in. Usually one stat(), but it may wait as find() does."""
@@ -69,14 +69,16 @@ class UsersFile:
         if problem := self._read().problem:
             raise SettingsError(problem)
 
-    def _recipient(self, version: _Version, readings: Sequence[Recipient]) -> Recipient:
+    def _recipient(self, version: _Version, candidate_recipients: Sequence[Recipient]) -> Recipient:
         if version.problem:
             raise SettingsError(version.problem)
-        for reading in readings:
+        for reading in candidate_recipients:
             if user := version.users.get(reading.account):
                 quota = self._quota(user)
                 return Recipient(reading.address, reading.account, reading.detail, quota)
-        raise UnknownUserError(f"there is no user {readings[-1].account} in {self._path}")
+        raise UnknownUserError(
+            f"there is no user {candidate_recipients[-1].account} in {self._path}"
+        )
 
     def _quota(self, user: User) -> int:
         return self._default_quota if user.quota is None else user.quota

@@ -4,14 +4,14 @@ from copy import copy
 from typing import NamedTuple
 
 from store.dbox.account.flags import Flags
-from store.dbox.account.mailbox_index import BoxIndex, BoxRow
+from store.dbox.account.mailbox_index import MailboxIndex, MailboxRow
 from store.dbox.account.map_index import Folder, MailFile, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.volumes.home import FileName
 
 
 class Entry(NamedTuple):
-    row: BoxRow
+    row: MailboxRow
     flags: Flags
 
 
@@ -25,7 +25,7 @@ class Listing(NamedTuple):
         return self.counts[0]
 
 
-class Picture(NamedTuple):
+class IndexCopy(NamedTuple):
     rows: dict[int, MapRow]
     files: list[MailFile]
     listings: list[Listing]
@@ -38,23 +38,23 @@ class Picture(NamedTuple):
         return {entry.row.guid for listing in self.listings for entry in listing.entries}
 
 
-def entries_of(box: BoxIndex) -> list[Entry]:
+def entries_of(box: MailboxIndex) -> list[Entry]:
     return [Entry(row, box.flags_of(row)) for row in box.table.rows()]
 
 
-def take(journal: Journal) -> Picture:
+def take(account: OpenAccount) -> IndexCopy:
     """Writes nothing, but holds the account lock. Raises DamagedError if an index is damaged."""
-    with journal.frozen() as index:
+    with account.frozen() as index:
         listings = []
         for folder in list(index.folders.values()):
-            box = journal.box(folder)
+            box = account.box(folder)
             if box.log.damage:
-                raise journal.damaged(box.log.damage)
+                raise account.damaged(box.log.damage)
             listings.append(Listing(copy(folder), entries_of(box), box.counts))
         if index.log.damage:
-            raise journal.damaged(index.log.damage)
+            raise account.damaged(index.log.damage)
         rows = {row.map_uid: row for row in index.table.rows()}
         files = list(map(copy, index.files.values()))
         usage = (index.messages, index.usage)
         garbage = set(index.garbage_files)
-        return Picture(rows, files, listings, set(index.subscriptions), usage, garbage)
+        return IndexCopy(rows, files, listings, set(index.subscriptions), usage, garbage)

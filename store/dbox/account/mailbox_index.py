@@ -33,7 +33,7 @@ class BoxOp(IntEnum):
     NAME = 6
 
 
-class BoxRow(NamedTuple):
+class MailboxRow(NamedTuple):
     uid: int
     bits: int
     keyword_set: int
@@ -51,12 +51,12 @@ class BoxRow(NamedTuple):
         return self.guid, self.size, self.received, self.bare
 
 
-class BoxIndex(Index[BoxRow]):
+class MailboxIndex(Index[MailboxRow]):
     """`seq` runs ahead of `logged` while weak transactions are applied only in memory."""
 
     def _restore(self, stored: Snapshot | None) -> None:
         state = stored.fields if stored else {}
-        self.table = Table(COLUMNS, BoxRow, stored)
+        self.table = Table(COLUMNS, MailboxRow, stored)
         self.logged = self.history_base = self.seq
         self.history: list[tuple[int, Sequence[Operation]]] = []
         self.name: str = state.get("name", "")  # once it has been renamed; only for a rebuild
@@ -94,7 +94,7 @@ class BoxIndex(Index[BoxRow]):
                 method(self, *operation[1:])
             self.history.append((seq, [operation[:2] for operation in operations]))
 
-    def flags_of(self, row: BoxRow) -> Flags:
+    def flags_of(self, row: MailboxRow) -> Flags:
         return _flags(row.bits, self._sets[row.keyword_set])
 
     def _set_number(self, keywords: Sequence[str]) -> int:
@@ -106,7 +106,7 @@ class BoxIndex(Index[BoxRow]):
             self._sets.append(spelled)
         return self._set_numbers[spelled]
 
-    def _tally(self, row: BoxRow, sign: int) -> None:
+    def _tally(self, row: MailboxRow, sign: int) -> None:
         self.messages += sign
         self.size += sign * row.size
         if not row.bits & SEEN:
@@ -116,7 +116,7 @@ class BoxIndex(Index[BoxRow]):
 
     def _append(self, uid: int, bits: int, keywords: Sequence[str], *rest: Any) -> None:
         """The rest are the map UID and the facts."""
-        row = BoxRow(uid, bits, self._set_number(keywords), self.seq, *rest)
+        row = MailboxRow(uid, bits, self._set_number(keywords), self.seq, *rest)
         self.table.add(row)
         self._tally(row, 1)
         self.uidnext = uid + 1
@@ -145,4 +145,4 @@ class BoxIndex(Index[BoxRow]):
         self.name = name
 
 
-_METHODS = {op.value: getattr(BoxIndex, f"_{op.name.lower()}") for op in BoxOp}
+_METHODS = {op.value: getattr(MailboxIndex, f"_{op.name.lower()}") for op in BoxOp}

@@ -97,11 +97,11 @@ class Folder:
     guid: bytes
     name: str
     uidvalidity: int
-    borrowed: bool  # its UIDs are those of a mailbox in another store, whose backup it is
+    is_replica: bool  # its UIDs are those of a mailbox in another store, whose backup it is
     first: int  # the transaction that created it
     touched: int  # the last transaction that changed it
     committed: int  # the last one that its own log surely has
-    counts: tuple[int, ...] = (1, 0, 0, 0, 0)  # as of `committed`; see BoxIndex.counts
+    counts: tuple[int, ...] = (1, 0, 0, 0, 0)  # as of `committed`; see MailboxIndex.counts
 
 
 class MapIndex(Index[MapRow]):
@@ -114,7 +114,7 @@ class MapIndex(Index[MapRow]):
         self.folders = {folder[0]: Folder(*folder) for folder in state.get("folders", ())}
         self.named = {folder.name: folder for folder in self.folders.values()}
         self.subscriptions: set[str] = set(state.get("subscriptions", ()))
-        self.unburied: set[bytes] = set(state.get("unburied", ()))
+        self.owed_tombstones: set[bytes] = set(state.get("unburied", ()))
         self.owed_notes = [Note.decode(note) for note in state.get("owed notes", ())]
         self.garbage_files = [FileName(*name) for name in state.get("garbage files", ())]
         self.garbage_links: list[str] = list(state.get("garbage links", ()))
@@ -128,7 +128,7 @@ class MapIndex(Index[MapRow]):
             "files": list(map(astuple, self.files.values())),
             "folders": list(map(astuple, self.folders.values())),
             "subscriptions": sorted(self.subscriptions),
-            "unburied": sorted(self.unburied),
+            "unburied": sorted(self.owed_tombstones),
             "owed notes": self.owed_notes,
             "garbage files": self.garbage_files,
             "garbage links": self.garbage_links,
@@ -182,7 +182,7 @@ class MapIndex(Index[MapRow]):
                 self.messages += change
                 self.usage += change * row.size
                 if not row.refcount + change:
-                    self.unburied.add(row.instance)
+                    self.owed_tombstones.add(row.instance)
 
     def _move(self, map_uid: int, place: Any) -> None:
         if row := self.table.get(map_uid):
@@ -198,7 +198,7 @@ class MapIndex(Index[MapRow]):
         self.next_file = max(self.next_file, number + 1)
 
     def _bury(self, instances: list[bytes], place: Any) -> None:
-        self.unburied.difference_update(instances)
+        self.owed_tombstones.difference_update(instances)
         if place:
             self._occupy(*place)
 
@@ -221,9 +221,9 @@ class MapIndex(Index[MapRow]):
         self.garbage_files, self.garbage_links = [], []
 
     def _folder(
-        self, number: int, guid: bytes, name: str, validity: int, borrowed: bool = False
+        self, number: int, guid: bytes, name: str, validity: int, is_replica: bool = False
     ) -> None:
-        folder = Folder(number, guid, name, validity, borrowed, self.seq, self.seq, self.seq)
+        folder = Folder(number, guid, name, validity, is_replica, self.seq, self.seq, self.seq)
         self.folders[number] = self.named[name] = folder
         self.next_folder = max(self.next_folder, number + 1)
 
@@ -238,7 +238,7 @@ class MapIndex(Index[MapRow]):
 
     def _validity(self, number: int, uidvalidity: int) -> None:
         if folder := self.folders.get(number):
-            folder.uidvalidity, folder.borrowed = uidvalidity, False
+            folder.uidvalidity, folder.is_replica = uidvalidity, False
 
     def _subscribe(self, name: str, wanted: bool) -> None:
         (self.subscriptions.add if wanted else self.subscriptions.discard)(name)

@@ -19,7 +19,7 @@ from store import fs, header, names
 from store.dbox.account import home_marker, identity
 from store.dbox.account.group_sync import SYNC_DONE, SYNC_NEXT, Steps, postponing
 from store.dbox.account.identity import Identity
-from store.dbox.account.mailbox_index import BoxIndex
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.map_index import Folder, MapIndex, MapOp, Operation
 from store.dbox.volumes.home import INBOX_NUMBER, Home, folder_directory
 from store.dbox.volumes.mounts import require_mounted
@@ -53,20 +53,21 @@ def progress_of(index: MapIndex) -> Progress:
     return Progress(index.seq, index.next_uid, max(index.messages, 0), max(index.usage, 0))
 
 
-class Journal:
+class OpenAccount:
     """`map` and box() may be used only inside reading() or locked()."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
+        self.name = home.account
         self.roots = home.roots
         self.identity = Identity(home)
         self.has_written = False
         self._gate = threading.Lock()  # this process's queue for the account lock
         self._state = threading.RLock()
-        self._ready: BoxIndex | None = None  # it has been looked at since the lock was taken
+        self._ready: MailboxIndex | None = None  # it has been looked at since the lock was taken
         self._holder: int | None = None  # the thread that is inside locked()
         self._map: MapIndex | None = None
-        self._boxes: dict[int, BoxIndex] = {}
+        self._boxes: dict[int, MailboxIndex] = {}
 
     @property
     def map(self) -> MapIndex:
@@ -266,7 +267,7 @@ class Journal:
                 raise
 
     def create(
-        self, borrowing: Folder | None = None, *, source: bytes = b"", wait: bool = True
+        self, replica_of: Folder | None = None, *, source: bytes = b"", wait: bool = True
     ) -> None:
         """Make the account, with its INBOX, unless it is there. `source` is for a backup."""
         if self._map or self.exists():
@@ -282,14 +283,14 @@ class Journal:
             with self.account_lock(wait=wait):
                 if not self.exists():
                     entry = AccountEntry(self.home.account, identity.new_id(), parts, source=source)
-                    self._start_account(entry, borrowing)
+                    self._start_account(entry, replica_of)
 
-    def _start_account(self, entry: AccountEntry, borrowing: Folder | None) -> None:
+    def _start_account(self, entry: AccountEntry, replica_of: Folder | None) -> None:
         """The entry comes last, or a crash would leave a known account that seems lost."""
         self.identity.id = entry.id
         for role in entry.parts:
             home_marker.write(self.home, role, entry.id)
-        inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, borrowing)
+        inbox = self.start_box(INBOX_NUMBER, names.INBOX, 1, replica_of)
         fields = {"id": secrets.token_bytes(8), "first": 0, "base": 0, "account": entry.id}
         first: list[object] = [(1, [inbox], {})] * 2  # twice, as in run()
         log.create(f"{self.home.map_index}.log", fields, [*first, (1, {})])
@@ -298,18 +299,18 @@ class Journal:
     def free_folder_numbers(self) -> Iterator[int]:
         """A directory that a crash has left is passed over."""
         numbers = count(self.map.next_folder)
-        return (n for n in numbers if not fs.exists(dirname(self.home.box_index(n))))
+        return (n for n in numbers if not fs.exists(dirname(self.home.mailbox_index(n))))
 
     def start_box(
-        self, number: int, name: str, seq: int, borrowing: Folder | None = None
+        self, number: int, name: str, seq: int, replica_of: Folder | None = None
     ) -> Operation:
         """Make a mailbox's empty log. It counts once transaction `seq` has the operation."""
-        guid = borrowing.guid if borrowing else secrets.token_bytes(16)
-        uidvalidity = borrowing.uidvalidity if borrowing else self.home.next_uidvalidity()
+        guid = replica_of.guid if replica_of else secrets.token_bytes(16)
+        uidvalidity = replica_of.uidvalidity if replica_of else self.home.next_uidvalidity()
         self.home.make_directory(self.home.index_role, folder_directory(number))
         fields = {"id": guid, "first": seq, "base": seq, "name": name, "uidvalidity": uidvalidity}
-        log.create(f"{self.home.box_index(number)}.log", fields | {"account": self.identity.id})
-        return (MapOp.FOLDER, number, guid, name, uidvalidity, bool(borrowing))
+        log.create(f"{self.home.mailbox_index(number)}.log", fields | {"account": self.identity.id})
+        return (MapOp.FOLDER, number, guid, name, uidvalidity, bool(replica_of))
 
     def folder(self, name: str) -> Folder:
         if not (folder := self.map.named.get(name)):
@@ -325,15 +326,15 @@ class Journal:
             raise NotFoundError(f"the mailbox {folder.name!r} has been deleted or rebuilt")
         return now
 
-    def box(self, folder: Folder) -> BoxIndex:
+    def box(self, folder: Folder) -> MailboxIndex:
         """The mailbox's index, with all that the map log holds for it."""
         box = self._boxes.pop(folder.number, None)
         try:
             if box and box.log.fields["id"] == folder.guid:
                 box.refresh()
             else:
-                path = self.home.box_index(folder.number)
-                box = BoxIndex(path, writable=not self.roots.read_only)
+                path = self.home.mailbox_index(folder.number)
+                box = MailboxIndex(path, writable=not self.roots.read_only)
             if box.seq != folder.touched or box.log.fields["id"] != folder.guid:
                 self._catch_up(box, folder)
         except DamagedError as error:
@@ -346,7 +347,7 @@ class Journal:
             del self._boxes[next(iter(self._boxes))]
         return box
 
-    def _catch_up(self, box: BoxIndex, folder: Folder) -> None:
+    def _catch_up(self, box: MailboxIndex, folder: Folder) -> None:
         if box.log.fields["id"] != folder.guid:
             raise DamagedError(f"{box.log.path} belongs to another mailbox")
         while box.seq > folder.touched:  # a writer got in between, or the map log has lost its end
@@ -365,7 +366,7 @@ class Journal:
             if folder.number in boxes:
                 box.apply(seq, boxes[folder.number])
 
-    def writable_box(self, folder: Folder) -> BoxIndex:
+    def writable_mailbox(self, folder: Folder) -> MailboxIndex:
         """Inside locked(): the mailbox's index, with every weak transaction in its log."""
         if (box := self._boxes.get(folder.number)) and box is self._ready:
             return box
@@ -388,7 +389,7 @@ class Journal:
     def steps(self, transaction: Transaction, in_company: bool) -> Steps:
         """As run(), in lockstep with other accounts."""
         self._make_appendable(self.map)  # an earlier transaction may have left it sealed
-        boxes = {n: self.writable_box(self.map.folders[n]) for n in transaction.boxes}
+        boxes = {n: self.writable_mailbox(self.map.folders[n]) for n in transaction.boxes}
         index, seq, start = self.map, self.map.seq + 1, self.map.log.end
         self.has_written = transaction.may_be_logged = True
         try:
@@ -411,19 +412,21 @@ class Journal:
         except BaseException:
             self.forget()
             raise
-        with self.after_the_fact():
+        with self.best_effort():
             self.identity.note_progress(progress_of(index))
             if any(operation[0] in _FOLDER_OPS for operation in transaction.own):
                 # Twice, or one bad byte would hide a whole mailbox or undo its UIDVALIDITY.
                 index.log.append((seq, transaction.own, transaction.boxes))
             for number, box in boxes.items():
                 box.write(seq, transaction.boxes[number])
-            long_logs = index.wants_rotation() or any(map(BoxIndex.wants_rotation, boxes.values()))
+            long_logs = index.wants_rotation() or any(
+                map(MailboxIndex.wants_rotation, boxes.values())
+            )
             if long_logs or len(index.weak) >= COMMIT_EVERY:
                 self.resolve()
 
     @contextmanager
-    def after_the_fact(self) -> Iterator[None]:
+    def best_effort(self) -> Iterator[None]:
         """For steps that follow a durable transaction: a failure only leaves them for later."""
         try:
             yield
@@ -442,7 +445,7 @@ class Journal:
         try:
             counts = {}
             for folder in index.weak_folders():
-                box = self.writable_box(folder)
+                box = self.writable_mailbox(folder)
                 counts[folder.number] = box.counts
                 box.log.sync()
                 if box.wants_rotation():

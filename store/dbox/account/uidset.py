@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from typing import TypeAlias
 
-from store.dbox.account.mailbox_index import MAX_UID, BoxIndex, BoxRow
+from store.dbox.account.mailbox_index import MAX_UID, MailboxIndex, MailboxRow
 from store.errors import InvalidError
 
 Uids: TypeAlias = str | int | Iterable[int | range] | None
@@ -39,13 +39,13 @@ class UidSet:
         else:
             self._last = True
 
-    def ranges(self, box: BoxIndex) -> list[tuple[int, int]]:
+    def ranges(self, box: MailboxIndex) -> list[tuple[int, int]]:
         """Ascending and apart, with both ends included, within the UIDs given out so far."""
         last = box.table.last() if self._last else None
         within = ((low, min(high, box.uidnext - 1)) for low, high in self._ranges)
         return merged([*within, *([(last.uid, last.uid)] if last else [])])
 
-    def rows(self, box: BoxIndex) -> Iterator[BoxRow]:
+    def rows(self, box: MailboxIndex) -> Iterator[MailboxRow]:
         for low, high in self.ranges(box):
             yield from rows_between(box, low, high)
 
@@ -60,7 +60,7 @@ def merged(ranges: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
     return result
 
 
-def rows_between(box: BoxIndex, low: int, high: int) -> Iterator[BoxRow]:
+def rows_between(box: MailboxIndex, low: int, high: int) -> Iterator[MailboxRow]:
     if high - low < 32:
         return filter(None, map(box.table.get, range(low, high + 1)))
     return takewhile(lambda row: row.uid <= high, box.table.rows(low))

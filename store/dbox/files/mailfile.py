@@ -10,7 +10,7 @@ from zstandard import ZstdCompressionDict
 from store import fs, header
 from store.dbox.account.map_index import MapIndex, MapRow
 from store.dbox.records import dictionary, record
-from store.dbox.records.record import Found
+from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName, Home
 from store.errors import DamagedError
 
@@ -78,7 +78,7 @@ def open_file(home: Home, name: FileName) -> fs.File:
         raise DamagedError(f"{name} is missing") from None
 
 
-def read_record(file: fs.File, row: MapRow, salt: int | None) -> Found:
+def read_record(file: fs.File, row: MapRow, salt: int | None) -> StoredRecord:
     salt = read_salt(file)[0] if salt is None else salt
     found = record.decode(file, row.offset, salt, str(row.name))
     if found.record.instance != row.instance:
@@ -86,7 +86,7 @@ def read_record(file: fs.File, row: MapRow, salt: int | None) -> Found:
     return found
 
 
-def scan(file: fs.File, salt: int | None = None) -> Iterator[Found]:
+def scan(file: fs.File, salt: int | None = None) -> Iterator[StoredRecord]:
     """Every record that can still be read."""
     try:
         salt, start = read_salt(file) if salt is None else (salt, 0)

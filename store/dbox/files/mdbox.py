@@ -14,7 +14,7 @@ from zstandard import ZstdCompressionDict
 
 from store import fs
 from store.dbox.account.map_index import COMPACT, MAIL, MailFile, MapIndex, MapOp, Place
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import mailfile
 from store.dbox.records import record
 from store.dbox.records.record import Body
@@ -23,12 +23,12 @@ from store.dbox.volumes.home import PRIMARY, FileName
 _RECENT_FILES = 32
 
 
-class Appender:
+class MdboxWriter:
     """A Writer."""
 
     def __init__(
         self,
-        journal: Journal,
+        account: OpenAccount,
         length: int,
         tier: int = PRIMARY,
         kind: int = MAIL,
@@ -36,27 +36,27 @@ class Appender:
         dictionary: ZstdCompressionDict | None = None,
     ) -> None:
         """Take a file with room for about `length` bytes. A compact file is always new."""
-        self._journal = journal
-        with journal.peeking() as index:
+        self._account = account
+        with account.peeking() as index:
             names = [name for name in self._roomy(index, length, tier, kind) if name not in avoid]
         if kind == COMPACT or not any(map(self._take, names)):
             self._create(tier, kind, dictionary)
         self._start = self._end = self._known.end
 
     def _roomy(self, index: MapIndex, length: int, tier: int, kind: int) -> list[FileName]:
-        options = self._journal.roots.options
+        options = self._account.roots.options
         oldest = time.time() - options.rotate_interval if options.rotate_interval else 0
         return [
             file.name
             for file in islice(reversed(index.files.values()), _RECENT_FILES)
             if (file.tier, file.kind) == (tier, kind)
             and file.created >= oldest
-            and (file.end + length <= self._journal.roots.rotate_size or file.end == file.start)
+            and (file.end + length <= self._account.roots.rotate_size or file.end == file.start)
         ]
 
     def _take(self, name: FileName) -> bool:
         try:
-            file = fs.File.for_append(self._journal.home.path(name))
+            file = fs.File.for_append(self._account.home.path(name))
         except FileNotFoundError:
             return False
         try:
@@ -71,7 +71,7 @@ class Appender:
 
     def _ready(self, file: fs.File, name: FileName) -> MailFile | None:
         """With the lock held: what the map says of the file, if it can be appended to."""
-        with self._journal.peeking() as index:
+        with self._account.peeking() as index:
             known = index.files.get(name.number)  # gone if purge had the lock before us
         status = file.stat()
         if not known or fs.is_sealed(status) or not fs.same_file(status, fs.stat(file.path)):
@@ -87,9 +87,9 @@ class Appender:
         return known
 
     def _create(self, tier: int, kind: int, dictionary: ZstdCompressionDict | None) -> None:
-        home = self._journal.home
-        with self._journal.locked() as index:
-            front, salt, self.dictionary = mailfile.new_front(self._journal.identity.id, dictionary)
+        home = self._account.home
+        with self._account.locked() as index:
+            front, salt, self.dictionary = mailfile.new_front(self._account.identity.id, dictionary)
             name = FileName(tier, 0, index.next_file)
             if tier != PRIMARY:
                 home.make_directory_for(name)
@@ -103,7 +103,7 @@ class Appender:
                 file.write(0, front)
                 file.sync()
                 fs.sync_directory(dirname(file.path))
-                self._journal.run(transaction)
+                self._account.run(transaction)
             except BaseException:
                 if not transaction.may_be_logged:
                     fs.discard(file.path)

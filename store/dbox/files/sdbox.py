@@ -6,19 +6,19 @@ from posixpath import dirname
 
 from store import fs
 from store.dbox.account.map_index import MapIndex, Place
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.records import record
 from store.dbox.records.record import Body
 from store.dbox.volumes.home import PRIMARY, FileName
 
 
-class Singles:
+class SdboxWriter:
     """A Writer."""
 
-    def __init__(self, journal: Journal, folder: int, tier: int = PRIMARY) -> None:
-        self._home = home = journal.home
-        self._account_id = journal.identity.id
+    def __init__(self, account: OpenAccount, folder: int, tier: int = PRIMARY) -> None:
+        self._home = home = account.home
+        self._account_id = account.identity.id
         self._name = FileName(tier, folder, 0)
         self._directory = dirname(home.path(self._name))
         self._temporary: list[str] = []

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from typing import Protocol
 
 from store.dbox.account.map_index import MapIndex, Place
-from store.dbox.account.open_account import Journal, Transaction
-from store.dbox.files.mdbox import Appender
-from store.dbox.files.sdbox import Singles
+from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.files.mdbox import MdboxWriter
+from store.dbox.files.sdbox import SdboxWriter
 from store.dbox.records.record import Body
 
 
@@ -34,10 +34,10 @@ class Writer(Protocol):
 
 @contextmanager
 def writing(
-    journal: Journal, transaction: Transaction, folder: int, length: int
+    account: OpenAccount, transaction: Transaction, folder: int, length: int
 ) -> Iterator[Writer]:
     """For about `length` bytes: u.* files in a folder, or with folder 0 an m.* file."""
-    writer = Singles(journal, folder) if folder else Appender(journal, length)
+    writer = SdboxWriter(account, folder) if folder else MdboxWriter(account, length)
     with guarding(writer, transaction):
         yield writer
 
@@ -53,10 +53,12 @@ def guarding(writer: Writer, transaction: Transaction) -> Iterator[Writer]:
 
 
 @contextmanager
-def publishing(journal: Journal, writer: Writer, transaction: Transaction) -> Iterator[MapIndex]:
+def publishing(
+    account: OpenAccount, writer: Writer, transaction: Transaction
+) -> Iterator[MapIndex]:
     """The account lock. Names are taken back while it is still held: once purge has seen a stray
     name, it counts on nobody else freeing that name for a new message."""
-    with journal.locked() as index:
+    with account.locked() as index:
         try:
             yield index
         finally:

@@ -11,12 +11,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from store.dbox.account.flags import DELETED
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.mailbox_index import BoxOp, BoxRow
+from store.dbox.account.mailbox_index import BoxOp, MailboxRow
 from store.dbox.account.map_index import TOMBSTONES, Folder, MapOp
 from store.dbox.account.note import Note, NoteKind
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.account.uidset import UidSet
-from store.dbox.files.mdbox import Appender
+from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.files.writer import guarding
 from store.dbox.mailbox import expunge_notes
 from store.dbox.records import record
@@ -26,66 +26,68 @@ _TOMBSTONES_IN_A_RECORD = 100_000
 
 
 def expunge(
-    journal: Journal,
+    account: OpenAccount,
     folder: Folder,
     uids: UidSet,
     only_deleted: bool,
     kind: NoteKind = NoteKind.EXPUNGED,
 ) -> list[int]:
     """Return the UIDs that are now gone."""
-    with journal.locked():
-        folder = journal.current(folder)
-        box = journal.writable_box(folder)
+    with account.locked():
+        folder = account.current(folder)
+        box = account.writable_mailbox(folder)
         rows = [row for row in uids.rows(box) if row.bits & DELETED or not only_deleted]
         if rows:
             transaction = Transaction()
             remove_rows(transaction, folder, rows)
             entries = (Entry(row, box.flags_of(row)) for row in rows)
-            expunge_notes.note_removal(journal, transaction, folder, entries, kind)
-            journal.run(transaction)
-    bury(journal)
+            expunge_notes.note_removal(account, transaction, folder, entries, kind)
+            account.run(transaction)
+    write_tombstones(account)
     return [row.uid for row in rows]
 
 
-def remove_rows(transaction: Transaction, folder: Folder, rows: Sequence[BoxRow]) -> None:
+def remove_rows(transaction: Transaction, folder: Folder, rows: Sequence[MailboxRow]) -> None:
     """Take messages out of a mailbox. Without a note, the next purge removes them for good."""
     if rows:
         transaction.to_box(folder, BoxOp.EXPUNGE, [row.uid for row in rows])
         count_down(transaction, rows)
 
 
-def count_down(transaction: Transaction, rows: Iterable[BoxRow]) -> None:
+def count_down(transaction: Transaction, rows: Iterable[MailboxRow]) -> None:
     if counts := Counter(row.map_uid for row in rows):
         transaction.to_map(MapOp.COUNT, {map_uid: -count for map_uid, count in counts.items()})
 
 
-def bury(journal: Journal) -> None:
+def write_tombstones(account: OpenAccount) -> None:
     """Write the tombstones and notes that are owed. The map remembers them until this succeeds.
 
     They come after the transaction: one for a message that still lives would lose it in a rebuild.
     """
-    with journal.after_the_fact():
-        with journal.peeking() as index:
-            if not (index.unburied or index.owed_notes):
+    with account.best_effort():
+        with account.peeking() as index:
+            if not (index.owed_tombstones or index.owed_notes):
                 return
-        with journal.locked(), journal.reading() as index:
-            instances, notes, seq = sorted(index.unburied), list(index.owed_notes), index.seq
+        with account.locked(), account.reading() as index:
+            instances, notes, seq = sorted(index.owed_tombstones), list(index.owed_notes), index.seq
         if instances or notes:
-            write_tombstones(journal, instances, notes, Transaction([(MapOp.NOTED, seq)]))
+            append_tombstones(account, instances, notes, Transaction([(MapOp.NOTED, seq)]))
 
 
-def write_tombstones(
-    journal: Journal, instances: list[bytes], notes: list[Note], transaction: Transaction
+def append_tombstones(
+    account: OpenAccount, instances: list[bytes], notes: list[Note], transaction: Transaction
 ) -> None:
     """Append them to a file of tombstones, and then run the transaction, which gets their place."""
     records = list(_records(instances, notes))
     packed = list(map(record.metadata, records))
-    with guarding(Appender(journal, sum(map(len, packed)), kind=TOMBSTONES), transaction) as file:
+    with guarding(
+        MdboxWriter(account, sum(map(len, packed)), kind=TOMBSTONES), transaction
+    ) as file:
         for each, metadata in zip(records, packed, strict=True):
             transaction.to_map(MapOp.BURY, each.tombstones, file.write(metadata, NO_BODY))
         file.sync_data()
-        with journal.locked():
-            journal.run(transaction)
+        with account.locked():
+            account.run(transaction)
 
 
 def _records(instances: list[bytes], notes: list[Note]) -> Iterator[Record]:

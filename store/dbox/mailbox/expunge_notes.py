@@ -16,7 +16,7 @@ from store import fs, header
 from store.dbox.account.index_copy import Entry
 from store.dbox.account.map_index import TOMBSTONES, Folder, MailFile, MapOp
 from store.dbox.account.note import UNKNOWN_HALF, Note, NotedMessage, NoteKind
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import inventory, mailfile
 from store.dbox.records import record
 from store.dbox.volumes.home import Home
@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
 
 
 def note_removal(
-    journal: Journal,
+    account: OpenAccount,
     transaction: Transaction,
     folder: Folder,
     entries: Iterable[Entry],
@@ -73,17 +73,17 @@ def note_removal(
     """Under the account lock: note in a transaction that it takes these out of their mailbox."""
     messages = []
     for row, flags in entries:
-        stored = journal.map.table.get(row.map_uid)
+        stored = account.map.table.get(row.map_uid)
         is_clone = stored is not None and stored.instance != row.guid[:_KEY_SIZE]
         own_instance = stored.instance if stored and is_clone else b""
         messages.append(
             NotedMessage(row.uid, row.guid, own_instance, *flags, row.received, row.bare)
         )
-    add_note(journal, transaction, kind, folder.name, folder.guid, messages)
+    add_note(account, transaction, kind, folder.name, folder.guid, messages)
 
 
 def add_note(
-    journal: Journal,
+    account: OpenAccount,
     transaction: Transaction,
     kind: NoteKind,
     mailbox: str,
@@ -91,19 +91,19 @@ def add_note(
     messages: list[NotedMessage],
 ) -> None:
     """Under the account lock, for the transaction that will run next."""
-    seq, now = journal.map.seq + 1, time.time()
+    seq, now = account.map.seq + 1, time.time()
     for at in range(0, len(messages), MESSAGES_IN_A_NOTE):
         some = tuple(messages[at : at + MESSAGES_IN_A_NOTE])
         transaction.to_map(MapOp.NOTE, Note(seq, kind.value, now, mailbox, mailbox_guid, some))
 
 
-def read_notes(journal: Journal) -> list[Note]:
+def read_notes(account: OpenAccount) -> list[Note]:
     """All that have not been purged, in order. The caller has the maintenance lock."""
-    with journal.reading() as index:
+    with account.reading() as index:
         notes = set(index.owed_notes)
         files = [copy(each) for each in index.files.values() if each.kind == TOMBSTONES]
     for known in files:
-        notes.update(_notes_in(journal, known))
+        notes.update(_notes_in(account, known))
     return in_order(notes)
 
 
@@ -111,19 +111,19 @@ def in_order(notes: Iterable[Note]) -> list[Note]:
     return sorted(set(notes))
 
 
-def _notes_in(journal: Journal, known: MailFile) -> Iterator[Note]:
+def _notes_in(account: OpenAccount, known: MailFile) -> Iterator[Note]:
     """A note that was passed over would have its mail purged too early, so damage is an error."""
     try:
-        file = mailfile.open_file(journal.home, known.name)
+        file = mailfile.open_file(account.home, known.name)
     except DamagedError as error:
-        raise journal.damaged(error) from None
+        raise account.damaged(error) from None
     sound = 0
     with file:
         for found in record.scan(file, known.start, known.end, known.salt):
             sound += found.end - found.offset
             yield from map(Note.decode, found.record.notes)
     if sound != known.end - known.start:
-        raise journal.damaged(f"a tombstone is damaged in {known.name}")
+        raise account.damaged(f"a tombstone is damaged in {known.name}")
 
 
 def still_deleted(notes: list[Note]) -> list[Deleted]:
@@ -143,18 +143,18 @@ def unexpired(notes: list[Note], keep: float) -> list[Note]:
     return [note for note in notes if keep and note.time > oldest]
 
 
-def due_rows(journal: Journal, keep: float) -> set[int]:
+def due_rows(account: OpenAccount, keep: float) -> set[int]:
     """The map UIDs of the expunged records that need not be kept any longer."""
     # The rows are read before the notes. A row that dies in between is left for the next time.
-    dead = {row.map_uid: row.instance for row in inventory.map_rows(journal) if not row.refcount}
-    notes = unexpired(read_notes(journal), keep) if dead and keep else []
+    dead = {row.map_uid: row.instance for row in inventory.map_rows(account) if not row.refcount}
+    notes = unexpired(read_notes(account), keep) if dead and keep else []
     kept = {each.message.instance for each in still_deleted(notes)}
     return {map_uid for map_uid, instance in dead.items() if instance not in kept}
 
 
-def read_evidence(journal: Journal) -> Evidence:
+def read_evidence(account: OpenAccount) -> Evidence:
     """Of all that was ever expunged. The caller has the maintenance lock."""
-    return read_purged(journal.home).after(read_notes(journal))
+    return read_purged(account.home).after(read_notes(account))
 
 
 def read_purged(home: Home) -> Evidence:

@@ -7,17 +7,17 @@ from contextlib import suppress
 
 from store import fs, header
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.errors import StoreError
 
 MAGIC = b"LDRE"
 
 
-def claim(journal: Journal, folder: Folder, below: int) -> int:
+def claim(account: OpenAccount, folder: Folder, below: int) -> int:
     """Return the first recent UID. From now on, none is recent that is below `below`."""
-    path, first = f"{journal.home.box_index(folder.number)}.recent", 1
+    path, first = f"{account.home.mailbox_index(folder.number)}.recent", 1
     owner, writes = folder.guid + b"%d" % folder.uidvalidity, below > 1
-    writes &= not journal.roots.read_only
+    writes &= not account.roots.read_only
     opener = fs.File.open_or_create if writes else fs.File
     with suppress(OSError, StoreError), opener(path) as file:
         file.lock(1, shared=not writes)

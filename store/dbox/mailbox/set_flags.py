@@ -6,7 +6,7 @@ from typing import NamedTuple
 from store.dbox.account.flags import Flags
 from store.dbox.account.mailbox_index import BoxOp
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.account.uidset import UidSet
 
 
@@ -21,7 +21,7 @@ class FlagUpdate(NamedTuple):
 
 
 def update(
-    journal: Journal,
+    account: OpenAccount,
     folder: Folder,
     uids: UidSet,
     add: Flags,
@@ -32,9 +32,9 @@ def update(
     result = FlagUpdate([], [], [], 0)
     groups: dict[Flags, list[int]] = {}
     changed = cache(lambda old: old.changed(add, old if remove is None else remove))
-    with journal.locked():
-        folder = journal.current(folder)
-        box = journal.writable_box(folder)
+    with account.locked():
+        folder = account.current(folder)
+        box = account.writable_mailbox(folder)
         for row in uids.rows(box):
             old = box.flags_of(row)
             if unchanged_since is not None and row.modseq > unchanged_since:
@@ -43,8 +43,8 @@ def update(
                 groups.setdefault(new, []).append(row.uid)
                 result.changed.append(row.uid)
                 result.before.append(row.modseq)
-        modseq = journal.map.seq + 1 if groups else box.seq
+        modseq = account.map.seq + 1 if groups else box.seq
         if groups:
             operations = [(BoxOp.FLAGS, members, *flags) for flags, members in groups.items()]
-            journal.run(Transaction([], {folder.number: operations}))
+            account.run(Transaction([], {folder.number: operations}))
     return result._replace(modseq=modseq)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from store.dbox.account.mailbox_index import BoxOp, BoxRow
+from store.dbox.account.mailbox_index import BoxOp, MailboxRow
 from store.dbox.account.map_index import Folder, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.mailbox import expunge
 from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite import Destination, Relocation
@@ -17,74 +17,74 @@ from store.errors import DamagedError, NotFoundError
 _CLONES_AT_ONCE = 200
 
 
-def listed(journal: Journal) -> Iterator[tuple[Folder, list[BoxRow]]]:
+def listed(account: OpenAccount) -> Iterator[tuple[Folder, list[MailboxRow]]]:
     """Every mailbox, with its rows."""
-    with journal.reading() as index:
+    with account.reading() as index:
         folders = list(index.folders.values())
     for folder in folders:
         with suppress(NotFoundError):  # deleted meanwhile
-            with journal.reading():
-                rows = list(journal.box(journal.current(folder)).table.rows())
+            with account.reading():
+                rows = list(account.box(account.current(folder)).table.rows())
             yield folder, rows
 
 
-def altmove(journal: Journal, map_uids: set[int], tier: int) -> int:
-    journal.home.on(ALT)
-    journal.roots.require_space(ALT if tier == ALTERNATE else DATA)
+def altmove(account: OpenAccount, map_uids: set[int], tier: int) -> int:
+    account.home.on(ALT)
+    account.roots.require_space(ALT if tier == ALTERNATE else DATA)
     if tier == ALTERNATE and map_uids:
-        with journal.locked():
-            journal.identity.add_part(ALT)
+        with account.locked():
+            account.identity.add_part(ALT)
     return _relocate(
-        journal, lambda row: row.name._replace(tier=tier) if row.map_uid in map_uids else row.name
+        account, lambda row: row.name._replace(tier=tier) if row.map_uid in map_uids else row.name
     )
 
 
-def to_mdbox(journal: Journal) -> int:
-    return _relocate(journal, lambda row: FileName(row.tier, 0, 0))
+def to_mdbox(account: OpenAccount) -> int:
+    return _relocate(account, lambda row: FileName(row.tier, 0, 0))
 
 
-def to_sdbox(journal: Journal) -> int:
+def to_sdbox(account: OpenAccount) -> int:
     """A message that is in several mailboxes first gets a clone for each but one."""
     owners: dict[int, tuple[int, int]] = {}
     cloned = 0
-    for folder, rows in listed(journal):
+    for folder, rows in listed(account):
         own = (owners.setdefault(row.map_uid, (folder.number, row.uid)) for row in rows)
         shared = [
             row for row, owner in zip(rows, own, strict=True) if owner != (folder.number, row.uid)
         ]
         for at in range(0, len(shared), _CLONES_AT_ONCE):
             with suppress(NotFoundError):  # the mailbox was deleted meanwhile
-                cloned += _unshare(journal, folder, shared[at : at + _CLONES_AT_ONCE])
+                cloned += _unshare(account, folder, shared[at : at + _CLONES_AT_ONCE])
 
     def destination(row: MapRow) -> FileName:
         stays = row.folder or row.map_uid not in owners
         return row.name if stays else FileName(row.tier, *owners[row.map_uid])
 
-    return cloned + _relocate(journal, destination)
+    return cloned + _relocate(account, destination)
 
 
-def _unshare(journal: Journal, folder: Folder, rows: list[BoxRow]) -> int:
-    with Cloner(journal, folder) as cloner:
+def _unshare(account: OpenAccount, folder: Folder, rows: list[MailboxRow]) -> int:
+    with Cloner(account, folder) as cloner:
         for row in rows:
             cloner.prepare_own(folder, row.uid)
         with cloner.locked():
-            box = journal.writable_box(folder := journal.current(folder))
+            box = account.writable_mailbox(folder := account.current(folder))
             rows = [row for row in rows if box.table.get(row.uid)]
             for row in rows:
                 _, map_uid = cloner.publish(row.uid, row.uid)
                 cloner.transaction.to_box(folder, BoxOp.REPOINT, row.uid, map_uid)
             expunge.count_down(cloner.transaction, rows)
             cloner.run()
-    expunge.bury(journal)
+    expunge.write_tombstones(account)
     return len(rows)
 
 
-def _relocate(journal: Journal, destination: Destination) -> int:
+def _relocate(account: OpenAccount, destination: Destination) -> int:
     def must_move(row: MapRow) -> bool:
         return bool(row.refcount) and destination(row)[:2] != row.name[:2]
 
-    tally = Tally(journal.roots)
-    relocation = Relocation(journal, tally, must_move)
+    tally = Tally(account.roots)
+    relocation = Relocation(account, tally, must_move)
     relocation.run(relocation.survey.chosen, destination)
     if tally.result.problems:
         raise DamagedError(tally.result.problems[0])

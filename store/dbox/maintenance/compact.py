@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from store.dbox.account.map_index import COMPACT, MAIL, MailFile
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite import Relocation
 from store.dbox.volumes.home import ALTERNATE, PRIMARY, FileName
@@ -14,14 +14,14 @@ _MERGE_UP_TO = 4  # times the new mail, so that a nightly run rewrites old mail 
 _FILES_AT_ONCE = 64
 
 
-def compact(journal: Journal, tally: Tally) -> None:
-    with journal.reading() as index:
+def compact(account: OpenAccount, tally: Tally) -> None:
+    with account.reading() as index:
         files = list(index.files.values())
-    limit = journal.roots.rotate_size
+    limit = account.roots.rotate_size
     by_tier = ([file for file in files if file.tier == tier] for tier in (PRIMARY, ALTERNATE))
     if batches := [batch for own in by_tier for batch in _batches(own, limit)]:
-        journal.roots.require_space(DATA, ALT)
-        Relocation(journal, tally, lambda _: False).compact(batches)
+        account.roots.require_space(DATA, ALT)
+        Relocation(account, tally, lambda _: False).compact(batches)
 
 
 def _batches(files: list[MailFile], limit: int) -> Iterator[list[FileName]]:

@@ -10,10 +10,10 @@ from posixpath import basename
 
 from store import fs
 from store.attachments.links import parse_link
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.dbox.maintenance.release import Tally
-from store.dbox.records.record import Found
+from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import NOT_A_HOME, homes
 from store.dbox.volumes.mounts import doubts_from_the_upgrade
 from store.dbox.volumes.roots import Roots
@@ -21,7 +21,7 @@ from store.errors import DamagedError
 
 
 def sweep(
-    roots: Roots, journals: Callable[[], Iterable[Journal]], tally: Tally, dry_run: bool
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], tally: Tally, dry_run: bool
 ) -> None:
     """Raises, and removes nothing, if any account or live record cannot be read."""
     attachments, settled = roots.attachments.local, time.time() - roots.options.grace
@@ -30,13 +30,13 @@ def sweep(
     candidates = {link for link in attachments.links() if parse_link(link).created <= settled}
     loose = [path for path in attachments.loose_files() if _is_old_temporary(path, settled)]
     loose += (path for path, _ in fs.walk(f"{roots.data}/spool"))
-    per_account = {each.home.account: _temporaries(each, settled) for each in journals()}
-    for journal, _ in _settled(roots, journals, not dry_run):
+    per_account = {each.home.account: _temporaries(each, settled) for each in accounts()}
+    for account, _ in _settled(roots, accounts, not dry_run):
         # Index files are staged under the account lock, so none of these was in use after that.
-        for path in [] if dry_run else per_account.get(journal.home.account, []):
+        for path in [] if dry_run else per_account.get(account.name, []):
             fs.unlink(path)
         if candidates:
-            candidates.difference_update(_named_links(journal))
+            candidates.difference_update(_named_links(account))
     for link in sorted(candidates):
         tally.count_link(link)
         if not dry_run:
@@ -46,34 +46,34 @@ def sweep(
 
 
 def _settled(
-    roots: Roots, journals: Callable[[], Iterable[Journal]], for_good: bool
-) -> Iterator[tuple[Journal, list[str]]]:
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], for_good: bool
+) -> Iterator[tuple[OpenAccount, list[str]]]:
     """Every account, with the links that it has yet to release. Raises if one may be missed."""
     if for_good:
         roots.wait_out_leases()
-    if strangers := [path for path, account in homes(roots).items() if not account]:
+    if strangers := [path for path, name in homes(roots).items() if not name]:
         raise DamagedError(f"{strangers[0]} {NOT_A_HOME}")
     for _, problem in doubts_from_the_upgrade(roots):
         raise DamagedError(problem)
-    for journal in journals():
-        with journal.locked() if for_good else journal.reading() as index:
+    for account in accounts():
+        with account.locked() if for_good else account.reading() as index:
             if index.log.damage:
-                raise journal.damaged(index.log.damage)
-            journal.identity.require_own()
-            if loss := journal.identity.loss:
-                raise DamagedError(f"{journal.home.account}: {loss}")
+                raise account.damaged(index.log.damage)
+            account.identity.require_own()
+            if loss := account.identity.loss:
+                raise DamagedError(f"{account.name}: {loss}")
             owed = list(index.garbage_links)
-        yield journal, owed
+        yield account, owed
     roots.verify(reading=not for_good)  # a volume that left meanwhile would have hidden accounts
 
 
 def all_links(
-    roots: Roots, journals: Callable[[], Iterable[Journal]], for_good: bool
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], for_good: bool
 ) -> Iterator[str]:
     """Each reference once. With `for_good`, none that was added before the call is left out."""
-    for journal, owed in _settled(roots, journals, for_good):
+    for account, owed in _settled(roots, accounts, for_good):
         yield from owed
-        yield from _named_links(journal)
+        yield from _named_links(account)
 
 
 def _remove_loose(roots: Roots, temporaries: list[str]) -> None:
@@ -89,17 +89,15 @@ def _is_old_temporary(path: str, settled: float) -> bool:
     return status is not None and status.st_mtime <= settled
 
 
-def _temporaries(journal: Journal, settled: float) -> list[str]:
-    paths = (path for base in journal.home.everywhere() for path, _ in fs.walk(base))
+def _temporaries(account: OpenAccount, settled: float) -> list[str]:
+    paths = (path for base in account.home.everywhere() for path, _ in fs.walk(base))
     return [path for path in paths if _is_old_temporary(path, settled)]
 
 
-def _named_links(journal: Journal) -> Iterable[str]:
-    split = (row for row in inventory.map_rows(journal) if row.has_references)
-    for row, found in inventory.records(journal, split):
-        if isinstance(found, Found):
+def _named_links(account: OpenAccount) -> Iterable[str]:
+    split = (row for row in inventory.map_rows(account) if row.has_references)
+    for row, found in inventory.records(account, split):
+        if isinstance(found, StoredRecord):
             yield from found.record.links
         elif row.refcount:
-            raise DamagedError(
-                f"{journal.home.account}: {found}; run 'lmtp-deliver check --repair'"
-            )
+            raise DamagedError(f"{account.name}: {found}; run 'lmtp-deliver check --repair'")

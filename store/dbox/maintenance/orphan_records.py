@@ -11,11 +11,11 @@ from functools import cached_property
 
 from store import frames, fs
 from store.dbox.account.map_index import TOMBSTONES, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory, mailfile
 from store.dbox.read import reader
 from store.dbox.records import record
-from store.dbox.records.record import Found
+from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
@@ -25,38 +25,40 @@ _LONGEST_BATCH = 600  # in seconds, between the first record of one transaction 
 class Strays:
     """The caller has the maintenance lock, at least shared."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, account: OpenAccount) -> None:
+        self._account = account
 
     @cached_property
     def _rows(self) -> dict[bytes, int]:
-        return {row.instance: row.map_uid for row in inventory.map_rows(self._journal)}
+        return {row.instance: row.map_uid for row in inventory.map_rows(self._account)}
 
     @cached_property
     def _buried(self) -> set[bytes]:
-        with self._journal.reading() as index:
-            buried = set(index.unburied)
+        with self._account.reading() as index:
+            buried = set(index.owed_tombstones)
             files = [file for file in index.files.values() if file.kind == TOMBSTONES]
         for known in files:
-            if fs.exists(path := self._journal.home.path(known.name)):
+            if fs.exists(path := self._account.home.path(known.name)):
                 with fs.File(path) as file:
                     for found in mailfile.scan(file, known.salt):
                         buried.update(found.record.tombstones)
         return buried
 
-    def unlisted(self, name: FileName, file: fs.File, rows: list[MapRow]) -> list[Found]:
+    def unlisted(self, name: FileName, file: fs.File, rows: list[MapRow]) -> list[StoredRecord]:
         """The whole messages between the rows of a file that nothing accounts for."""
         salt, gaps = _gaps(file, rows)
         found = (each for gap in gaps for each in record.scan(file, *gap, salt))
         return [each for each in found if self._is_unlisted(each) and self._is_whole(name, each)]
 
-    def is_beyond_a_crash(self, name: FileName, unlisted: list[Found], rows: list[MapRow]) -> bool:
+    def is_beyond_a_crash(
+        self, name: FileName, unlisted: list[StoredRecord], rows: list[MapRow]
+    ) -> bool:
         """A crash leaves one batch, at the end of a file or a mailbox that the map knows."""
         if not unlisted:
             return False
         if name.folder:
             return name.folder in self._folders_beyond_a_crash
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             known = index.files.get(name.number)
         if not known or known.name != name:
             return True
@@ -67,10 +69,10 @@ class Strays:
     @cached_property
     def _folders_beyond_a_crash(self) -> set[int]:
         """The mailboxes whose unlisted u.* files are more than one transaction can have left."""
-        home = self._journal.home
-        with self._journal.reading() as index:
+        home = self._account.home
+        with self._account.reading() as index:
             next_folder = index.next_folder
-            uidnext = {n: self._journal.box(each).uidnext for n, each in index.folders.items()}
+            uidnext = {n: self._account.box(each).uidnext for n, each in index.folders.items()}
         saved: dict[int, list[int]] = {}
         for name in home.mail_files():
             if name.folder and name.number >= uidnext.get(name.folder, 0):
@@ -101,41 +103,41 @@ class Strays:
             start = found.end
         yield from self._keep_bytes(name, file, start, stop)
 
-    def _is_unlisted(self, found: Found) -> bool:
+    def _is_unlisted(self, found: StoredRecord) -> bool:
         """Raises if it is the copy of a listed record which cannot be read, and so is needed."""
         if not found.record.is_message:
             return False
         map_uid = self._rows.get(found.record.instance)
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             row = index.table.get(map_uid) if map_uid else None
         if row and row.refcount:  # a copy from a move that was cut short: is the original sound?
-            [(_, original)] = inventory.records(self._journal, [row])
+            [(_, original)] = inventory.records(self._account, [row])
             if isinstance(original, DamagedError):
                 raise original
-            reader.verify_body(self._journal.roots, original, str(row.name))
+            reader.verify_body(self._account.roots, original, str(row.name))
         return not map_uid and found.record.instance not in self._buried
 
-    def _is_whole(self, name: FileName, found: Found) -> bool:
+    def _is_whole(self, name: FileName, found: StoredRecord) -> bool:
         try:
-            reader.verify_body(self._journal.roots, found, str(name))
+            reader.verify_body(self._account.roots, found, str(name))
         except DamagedError:
             return False
         return True
 
-    def _keep_message(self, name: FileName, file: fs.File, found: Found) -> Iterator[str]:
+    def _keep_message(self, name: FileName, file: fs.File, found: StoredRecord) -> Iterator[str]:
         def message() -> Iterator[bytes]:
             yield found.record.prefix
-            yield from reader.assemble(self._journal.roots, found, str(name)).content()
+            yield from reader.assemble(self._account.roots, found, str(name)).content()
 
         try:
-            yield self._journal.home.quarantine(f"{found.record.guid.hex()}.eml", message())
+            yield self._account.home.quarantine(f"{found.record.guid.hex()}.eml", message())
         except DamagedError:
             yield from self._keep_bytes(name, file, found.offset, found.end)
 
     def _keep_bytes(self, name: FileName, file: fs.File, start: int, stop: int) -> Iterator[str]:
         if any(chunk.strip(b"\0") for chunk in frames.chunks_of(file, start, stop)):
             label = f"{name.relative.rpartition('/')[2]}-at-{start}"
-            yield self._journal.home.quarantine(label, frames.chunks_of(file, start, stop))
+            yield self._account.home.quarantine(label, frames.chunks_of(file, start, stop))
 
 
 def _gaps(file: fs.File, rows: list[MapRow]) -> tuple[int, list[tuple[int, int]]]:

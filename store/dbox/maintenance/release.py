@@ -6,7 +6,7 @@ from functools import cached_property
 from store import fs
 from store.attachments.objects.names import is_shared
 from store.dbox.account.map_index import MapOp
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.maintenance.copied_homes import Copy, find_copies
 from store.dbox.volumes.roots import Roots
 from store.errors import UnavailableError
@@ -42,12 +42,12 @@ class Tally:
     def _copies(self) -> list[Copy]:
         return find_copies(self._roots)
 
-    def may_release_links(self, journal: Journal) -> bool:
+    def may_release_links(self, account: OpenAccount) -> bool:
         """Whether no other home can name this account's links. If one can, the sweep decides."""
-        account, identity = journal.home.account, journal.identity
+        name, identity = account.name, account.identity
         for copy in self._copies:
-            if copy.account != account and copy.original in (None, identity.id):
-                problem = f"{account}: its attachments stay while {copy.path} may need them"
+            if copy.account != name and copy.original in (None, identity.id):
+                problem = f"{name}: its attachments stay while {copy.path} may need them"
                 if problem not in self.result.problems:
                     self.result.problems.append(problem)
                 return False
@@ -70,28 +70,28 @@ class Tally:
             self.result.bytes += status.st_size
 
 
-def collect(journal: Journal, tally: Tally) -> None:
+def collect(account: OpenAccount, tally: Tally) -> None:
     """The caller has the maintenance lock. After a crash, the next call does it all again."""
-    with journal.locked(), journal.reading() as index:
-        paths = list(map(journal.home.path, index.garbage_files))
+    with account.locked(), account.reading() as index:
+        paths = list(map(account.home.path, index.garbage_files))
         links = list(index.garbage_links)
     if not (paths or links):
         return
     # First, so that no record outlives its attachments. Durably, since a file that came back
     # would hold messages whose tombstones may be gone.
     fs.remove_durably(paths)
-    if links and not tally.may_release_links(journal):
+    if links and not tally.may_release_links(account):
         links = []
     for link in links:
         tally.count_link(link)
         if not is_shared(link):
-            journal.roots.attachments.local.release([link])
-    with journal.locked():
-        journal.run(Transaction([(MapOp.COLLECTED,)]))
+            account.roots.attachments.local.release([link])
+    with account.locked():
+        account.run(Transaction([(MapOp.COLLECTED,)]))
     # Last, since a second release would keep a blob for good. A recount makes up for a lost one.
     try:
         if shared := list(filter(is_shared, links)):
-            journal.roots.attachments.shared.release(shared)
+            account.roots.attachments.shared.release(shared)
     except UnavailableError as error:
         if (
             notice := f"a later purge will release what this one could not: {error}"

@@ -14,7 +14,7 @@ from posixpath import basename, dirname
 
 from store import frames, fs
 from store.dbox.account import home_marker, identity
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.volumes.home import HOME_ROLES, MOVE_OUT, Home, unfinished_copy_of
 from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import AccountEntry, Registered
@@ -44,10 +44,10 @@ def _begin(source: Home, target: Home) -> Registered:
     roots, names = source.roots, (source.account, target.account)
     was_moved_by_hand = _was_moved_by_hand(source, target)
     if not was_moved_by_hand:
-        journal = Journal(source)
-        if not journal.exists():
+        account = OpenAccount(source)
+        if not account.exists():
             raise NotFoundError(f"there is no account {source.account} in {roots.data}")
-        with journal.locked():  # which verifies the account, and registers it if need be
+        with account.locked():  # which verifies the account, and registers it if need be
             pass
     data = target.data if was_moved_by_hand and not fs.exists(source.data) else source.data
     timeout = roots.options.lock_timeout

@@ -10,7 +10,7 @@ from itertools import groupby
 
 from store import fs
 from store.dbox.account.map_index import COMPACT, MapOp, MapRow
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import inventory, mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.maintenance import release
@@ -19,7 +19,7 @@ from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite_copy import CopyOut, Rewrite
 from store.dbox.maintenance.rewrite_plan import Survey
 from store.dbox.read import reader
-from store.dbox.records.record import Found
+from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
@@ -33,23 +33,23 @@ class Relocation:
 
     def __init__(
         self,
-        journal: Journal,
+        account: OpenAccount,
         tally: Tally,
         wanted: Callable[[MapRow], bool] | None = None,
         rewrite: Rewrite | None = None,
     ) -> None:
         self._rewrite = rewrite
-        self._journal = journal
+        self._account = account
         self._tally = tally
-        self._strays = Strays(journal)
+        self._strays = Strays(account)
         self.complete = True
         self.moved = self.rewritten = 0
-        with journal.locked() as index:
+        with account.locked() as index:
             for folder in list(index.folders.values()):
-                journal.writable_box(folder)  # no count is trusted beside a damaged index
-        release.collect(journal, tally)
-        self._due = expunge_notes.due_rows(journal, tally.keep_deleted)
-        self.survey = Survey(journal, wanted or (lambda row: row.map_uid in self._due))
+                account.writable_mailbox(folder)  # no count is trusted beside a damaged index
+        release.collect(account, tally)
+        self._due = expunge_notes.due_rows(account, tally.keep_deleted)
+        self.survey = Survey(account, wanted or (lambda row: row.map_uid in self._due))
         for name in self.survey.unknown:
             self._try(self._drop_unknown, name)
 
@@ -57,7 +57,7 @@ class Relocation:
         try:
             action(*arguments)
         except DamagedError as error:
-            account = self._journal.home.account
+            account = self._account.name
             self._tally.result.problems.append(
                 f"{account}: {error}; run 'lmtp-deliver check --repair'"
             )
@@ -66,7 +66,7 @@ class Relocation:
         return True
 
     def _drop_unknown(self, name: FileName) -> None:
-        with fs.File(path := self._journal.home.path(name)) as file:
+        with fs.File(path := self._account.home.path(name)) as file:
             self._require_own(name, file)
             self._tally.result.quarantined += self._strays.rescue(name, file, [])
             self._tally.result.bytes += file.stat().st_size
@@ -74,15 +74,15 @@ class Relocation:
 
     def _require_own(self, name: FileName, file: fs.File) -> None:
         """A symbolic link may lead to another account's file, or to another of this account's."""
-        self._journal.require_own_file(file.path, mailfile.header_fields(file))
-        self._journal.home.require_one_name(name)
+        self._account.require_own_file(file.path, mailfile.header_fields(file))
+        self._account.home.require_one_name(name)
 
     def run(self, files: set[FileName], destination: Destination) -> None:
         self._avoid, self._destination = files, destination
         rows = self.survey.rows_in(files)
         # On a full disk, the files that need least room to be emptied make room for the rest.
         order = sorted(rows, key=lambda name: sum(r.length for r in rows[name] if r.refcount))
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             compact = {file.name for file in index.files.values() if file.kind == COMPACT}
         for batch in _batches(order):
             self._try(self._empty, {name: rows[name] for name in batch}, batch[0] in compact)
@@ -96,7 +96,7 @@ class Relocation:
 
     def _empty(self, files: dict[FileName, list[MapRow]], compact: bool) -> None:
         """Copy out the records that are live or kept, and then discard the files."""
-        journal, transaction, names = self._journal, Transaction(), list(files)
+        account, transaction, names = self._account, Transaction(), list(files)
         with ExitStack() as stack:
             rows = [
                 row
@@ -107,17 +107,17 @@ class Relocation:
             live = [row for row in rows if row.map_uid not in dropped]
             dead = [row for row in rows if row.map_uid in dropped]
             assert {row.name for row in rows} >= {name for name in names if name.folder}
-            copies = CopyOut(journal, stack, transaction, self._avoid, self._rewrite)
+            copies = CopyOut(account, stack, transaction, self._avoid, self._rewrite)
             self._copy_out(copies, live, compact)  # a crash leaves stray copies
             links = [
                 link
-                for _, found in inventory.records(journal, (r for r in dead if r.has_references))
-                if isinstance(found, Found)  # else the sweep will find them
+                for _, found in inventory.records(account, (r for r in dead if r.has_references))
+                if isinstance(found, StoredRecord)  # else the sweep will find them
                 for link in found.record.links
             ]
             links += (link for old in copies.replaced for link in sorted(old))
-            sizes = sum(s.st_size for s in map(fs.stat, map(journal.home.path, names)) if s)
-            with journal.locked() as index:
+            sizes = sum(s.st_size for s in map(fs.stat, map(account.home.path, names)) if s)
+            with account.locked() as index:
                 for writer, written in copies.written:
                     for row, place in written.items():
                         place = writer.publish(place, self._destination(row).number, index)
@@ -125,14 +125,14 @@ class Relocation:
                     writer.sync_names()
                 transaction.to_map(MapOp.DROP, [row.map_uid for row in dead])
                 transaction.to_map(MapOp.DISCARD, names, links)
-                journal.run(transaction)  # from here a crash only delays the removal
+                account.run(transaction)  # from here a crash only delays the removal
         self.rewritten += len(copies.replaced)
         self._tally.result.messages += len(dead)
         self._tally.result.bytes += sizes - copies.size
         self.moved += sum(
             self._destination(row)[:2] != row.name[:2] for row in live if row.refcount
         )
-        release.collect(journal, self._tally)
+        release.collect(account, self._tally)
 
     def _is_to_be_dropped(self, row: MapRow) -> bool:
         """Expunged mail goes when it is due. It goes earlier only if it cannot be read anyway."""
@@ -140,29 +140,29 @@ class Relocation:
             return False
         if row.map_uid in self._due or not self._tally.keep_deleted:
             return True
-        [(_, found)] = inventory.records(self._journal, [row])
-        if isinstance(found, Found):
+        [(_, found)] = inventory.records(self._account, [row])
+        if isinstance(found, StoredRecord):
             with suppress(DamagedError):
-                reader.verify_body(self._journal.roots, found, str(row.name))
+                reader.verify_body(self._account.roots, found, str(row.name))
                 return False
         return True
 
     def _single(self, rows: list[MapRow]) -> list[MapRow]:
         """The row of a u.* file, as it is now."""
         for row in rows:
-            with suppress(FileNotFoundError), fs.File(self._journal.home.path(row.name)) as file:
+            with suppress(FileNotFoundError), fs.File(self._account.home.path(row.name)) as file:
                 self._require_own(row.name, file)
         return self._now(rows)
 
     def _now(self, rows: list[MapRow]) -> list[MapRow]:
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             return list(filter(None, (index.table.get(row.map_uid) for row in rows)))
 
     def _hold(self, stack: ExitStack, name: FileName, rows: list[MapRow]) -> list[MapRow]:
         """Lock an m.* file against appends, and return all of its rows as they are then."""
-        file = hold(self._journal, stack, name)
-        with self._journal.locked():  # settles an append whose sync had failed
-            newer = inventory.map_rows(self._journal, self.survey.horizon)
+        file = hold(self._account, stack, name)
+        with self._account.locked():  # settles an append whose sync had failed
+            newer = inventory.map_rows(self._account, self.survey.horizon)
             rows = [*rows, *(row for row in newer if row.name == name)]
         rows = self._now(rows)
         if file:
@@ -181,11 +181,11 @@ class Relocation:
                 copies.as_they_are(list(group), tier, folder)
 
 
-def hold(journal: Journal, stack: ExitStack, name: FileName) -> fs.File | None:
+def hold(account: OpenAccount, stack: ExitStack, name: FileName) -> fs.File | None:
     """Lock an m.* file, unless it is missing, until the stack ends. Not under the account lock."""
     with suppress(FileNotFoundError):
-        file = stack.enter_context(fs.File(journal.home.path(name)))
-        file.lock(2 * journal.roots.options.lock_timeout)
+        file = stack.enter_context(fs.File(account.home.path(name)))
+        file.lock(2 * account.roots.options.lock_timeout)
         return file
     return None
 

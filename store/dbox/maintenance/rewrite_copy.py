@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from store import frames
 from store.dbox.account.map_index import COMPACT, MapRow, Place
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import inventory
-from store.dbox.files.mdbox import Appender
-from store.dbox.files.sdbox import Singles
+from store.dbox.files.mdbox import MdboxWriter
+from store.dbox.files.sdbox import SdboxWriter
 from store.dbox.files.writer import Writer, guarding
 from store.dbox.records import record
-from store.dbox.records.record import Found, Record
+from store.dbox.records.record import Record, StoredRecord
 from store.dbox.save import recompress
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
@@ -25,7 +25,7 @@ class CopyOut:
 
     def __init__(
         self,
-        journal: Journal,
+        account: OpenAccount,
         stack: ExitStack,
         transaction: Transaction,
         avoid: Container[FileName],
@@ -34,7 +34,7 @@ class CopyOut:
         self._rewrite = rewrite
         self.replaced: list[set[str]] = []
         """For each record that was rewritten, the links that it no longer has."""
-        self._journal = journal
+        self._account = account
         self._stack = stack
         self._transaction = transaction
         self._avoid = avoid
@@ -44,30 +44,35 @@ class CopyOut:
     def as_they_are(self, rows: list[MapRow], tier: int, folder: int) -> None:
         writer: Writer
         if folder:
-            writer = Singles(self._journal, folder, tier)
+            writer = SdboxWriter(self._account, folder, tier)
         else:
-            writer = Appender(self._journal, sum(r.length for r in rows), tier, avoid=self._avoid)
-        roots = self._journal.roots
+            writer = MdboxWriter(
+                self._account, sum(r.length for r in rows), tier, avoid=self._avoid
+            )
+        roots = self._account.roots
         self._write(
             writer, ((r, recompress.portable(roots, x, str(r.name))) for r, x in self._read(rows))
         )
 
     def compacted(self, rows: list[MapRow], tier: int) -> None:
         """Into a file of their own, with a new dictionary: the old one may hold expunged mail."""
-        roots = self._journal.roots
+        roots = self._account.roots
         trained = recompress.train(roots, (found for _, found in self._read(rows)), len(rows))
-        writer = Appender(self._journal, 0, tier, COMPACT, dictionary=trained)
+        writer = MdboxWriter(self._account, 0, tier, COMPACT, dictionary=trained)
         packer = frames.Packer(recompress.HARD, trained)
 
-        def copies() -> Iterator[tuple[MapRow, Found]]:
+        def copies() -> Iterator[tuple[MapRow, StoredRecord]]:
             for row, found in self._read(rows):
                 body = recompress.recoded(roots, found, str(row.name), packer)
-                yield row, Found(replace(found.record, dictionary=writer.dictionary), 0, body)
+                yield (
+                    row,
+                    StoredRecord(replace(found.record, dictionary=writer.dictionary), 0, body),
+                )
 
         self._write(writer, copies())
         self.size += 2 * writer.dictionary[1] if trained else 0
 
-    def _write(self, writer: Writer, copies: Iterator[tuple[MapRow, Found]]) -> None:
+    def _write(self, writer: Writer, copies: Iterator[tuple[MapRow, StoredRecord]]) -> None:
         self._stack.enter_context(guarding(writer, self._transaction))
         places = {row: writer.write(self._metadata(x.record), x.body) for row, x in copies}
         writer.sync_data()
@@ -80,8 +85,8 @@ class CopyOut:
             self.replaced.append(set(old.links) - set(new.links))
         return record.metadata(new)
 
-    def _read(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, Found]]:
-        for row, found in inventory.records(self._journal, rows):
+    def _read(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, StoredRecord]]:
+        for row, found in inventory.records(self._account, rows):
             if isinstance(found, DamagedError):
                 raise found
             yield row, found

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from store import fs
 from store.dbox.account.map_index import TOMBSTONES, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.dbox.volumes.home import FileName
 
@@ -13,17 +13,17 @@ from store.dbox.volumes.home import FileName
 class Survey:
     """The caller has the maintenance lock, so files only appear and grow meanwhile."""
 
-    def __init__(self, journal: Journal, wanted: Callable[[MapRow], bool]) -> None:
-        read_only = journal.roots.read_only
+    def __init__(self, account: OpenAccount, wanted: Callable[[MapRow], bool]) -> None:
+        read_only = account.roots.read_only
         # Files are made under the account lock, so each one listed here is in the map or a stray.
-        with journal.reading() if read_only else journal.locked() as index:
-            on_disk = set(journal.home.mail_files()) - set(index.garbage_files)
+        with account.reading() if read_only else account.locked() as index:
+            on_disk = set(account.home.mail_files()) - set(index.garbage_files)
             known = {file.name: (file.kind, file.start) for file in index.files.values()}
             self.horizon = index.next_uid
         used: Counter[FileName] = Counter()
         self.chosen: set[FileName] = set()
         """Files with a wanted row. Newer rows are left for the next time."""
-        for row in inventory.map_rows(journal):
+        for row in inventory.map_rows(account):
             used[row.name] += row.length
             if row.map_uid < self.horizon and wanted(row):
                 self.chosen.add(row.name)
@@ -31,20 +31,20 @@ class Survey:
         self.untidy = {
             name
             for name, (kind, start) in known.items()
-            if kind != TOMBSTONES and (not used[name] or _size(journal, name) > start + used[name])
+            if kind != TOMBSTONES and (not used[name] or _size(account, name) > start + used[name])
         }
         """m.* files that are empty, or hold bytes that no row names."""
-        self._journal = journal
+        self._account = account
 
     def rows_in(self, files: set[FileName]) -> dict[FileName, list[MapRow]]:
         """Only rows from before `horizon`."""
         rows: dict[FileName, list[MapRow]] = {name: [] for name in sorted(files)}
-        for row in inventory.map_rows(self._journal) if files else ():
+        for row in inventory.map_rows(self._account) if files else ():
             if row.name in rows and row.map_uid < self.horizon:
                 rows[row.name].append(row)
         return rows
 
 
-def _size(journal: Journal, name: FileName) -> int:
-    status = fs.stat(journal.home.path(name))
+def _size(account: OpenAccount, name: FileName) -> int:
+    status = fs.stat(account.home.path(name))
     return status.st_size if status else 0

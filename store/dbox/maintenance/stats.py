@@ -9,9 +9,9 @@ from typing import NamedTuple
 from store import fs
 from store.attachments.links import parse_link
 from store.attachments.objects import names
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
-from store.dbox.records.record import Found, Record
+from store.dbox.records.record import Record, StoredRecord
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 
@@ -52,12 +52,12 @@ class _Blob:
     live: int = 0
 
 
-def measure(roots: Roots, journals: Iterable[Journal]) -> Stats:
+def measure(roots: Roots, accounts: Iterable[OpenAccount]) -> Stats:
     """Reads every record's metadata, but no mail. What is damaged is left to the checker."""
     roots.verify(reading=True)
     census = _Census(roots)
-    for journal in journals:
-        census.count_account(journal)
+    for account in accounts:
+        census.count_account(account)
     census.count_attachments()
     census.count_disk()
     return census.stats
@@ -69,12 +69,12 @@ class _Census:
         self._roots = roots
         self._blobs: dict[tuple[int, int] | names.Blob, _Blob] = {}
 
-    def count_account(self, journal: Journal) -> None:
+    def count_account(self, account: OpenAccount) -> None:
         stats = self.stats
         stats.accounts += 1
-        for row, found in inventory.records(journal, inventory.map_rows(journal)):
+        for row, found in inventory.records(account, inventory.map_rows(account)):
             for link in filter(
-                names.is_shared, found.record.links if isinstance(found, Found) else ()
+                names.is_shared, found.record.links if isinstance(found, StoredRecord) else ()
             ):
                 stats.attachment_references += bool(self._blob(link))
             if not row.refcount:
@@ -83,7 +83,7 @@ class _Census:
             stats.messages += row.refcount
             stats.logical_bytes += row.refcount * row.size
             stats.saved_by_deduplication += (row.refcount - 1) * row.size
-            if isinstance(found, Found):
+            if isinstance(found, StoredRecord):
                 outside = sum(reference.length for reference in found.record.references)
                 inside = found.record.content_size - outside
                 stats.saved_by_compression += max(inside - found.body.length, 0)

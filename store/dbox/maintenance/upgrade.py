@@ -14,7 +14,7 @@ from contextlib import suppress
 from store import fs, header, markers
 from store.dbox.account import identity
 from store.dbox.account.identity import Identity
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.volumes import registry
 from store.dbox.volumes.home import HOME_ROLES, Home, homes
 from store.dbox.volumes.init_roots import lock
@@ -85,7 +85,7 @@ def _register(home: Home) -> None:
         return
     identity.register(home, found.id, shares_links=False)
     with suppress(StoreError):  # and a damaged index
-        Journal(home).record_progress()
+        OpenAccount(home).record_progress()
 
 
 def _flag_copies(roots: Roots) -> None:

@@ -5,22 +5,22 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.mailbox_index import MailboxRow
 from store.dbox.account.map_index import Folder
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.errors import NotFoundError
 from store.index.cache import DERIVED, Cache
 from store.mime.part import fields_named
 
 
-def cache_of(journal: Journal, folder: Folder) -> Cache:
-    path = f"{journal.home.box_index(folder.number)}.cache"
+def cache_of(account: OpenAccount, folder: Folder) -> Cache:
+    path = f"{account.home.mailbox_index(folder.number)}.cache"
     owner = folder.guid + b"%d" % folder.uidvalidity  # a UID means nothing without it
-    return Cache(path, owner, writable=not journal.roots.read_only)
+    return Cache(path, owner, writable=not account.roots.read_only)
 
 
 def fields(
-    cache: Cache, row: BoxRow, names: Sequence[str], header_block: Callable[[], bytes]
+    cache: Cache, row: MailboxRow, names: Sequence[str], header_block: Callable[[], bytes]
 ) -> list[tuple[tuple[int, bytes], ...]]:
     """For each name, every such field with its offset."""
     wanted = [name.lower() for name in names if DERIVED not in name]
@@ -34,22 +34,22 @@ def fields(
     return [() if DERIVED in name else values[name.lower()] for name in names]
 
 
-def derived(cache: Cache, row: BoxRow, name: str, make: Callable[[], Any]) -> Any:
+def derived(cache: Cache, row: MailboxRow, name: str, make: Callable[[], Any]) -> Any:
     key = DERIVED + name
     if (value := cache.get(row.uid, [key], row.received).get(key)) is None:
         cache.add(row.uid, {key: (value := make())})
     return value
 
 
-def compact_all(journal: Journal) -> None:
-    with journal.reading() as index:
+def compact_all(account: OpenAccount) -> None:
+    with account.reading() as index:
         folders = list(index.folders.values())
     for folder in folders:
-        cache_of(journal, folder).compact(partial(_received, journal, folder))
+        cache_of(account, folder).compact(partial(_received, account, folder))
 
 
-def _received(journal: Journal, folder: Folder, uid: int) -> int | None:
-    with suppress(NotFoundError), journal.reading():
-        if row := journal.box(journal.current(folder)).table.get(uid):
+def _received(account: OpenAccount, folder: Folder, uid: int) -> int | None:
+    with suppress(NotFoundError), account.reading():
+        if row := account.box(account.current(folder)).table.get(uid):
             return row.received
     return None

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-from store.dbox.account.mailbox_index import BoxIndex, BoxOp, BoxRow
+from store.dbox.account.mailbox_index import BoxOp, MailboxIndex, MailboxRow
 from store.dbox.account.map_index import Operation
 from store.dbox.account.uidset import UidSet, merged
 from store.errors import DamagedError
 
 
-def since(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int]]]:
+def since(box: MailboxIndex, modseq: int) -> tuple[list[MailboxRow], list[tuple[int, int]]]:
     """The rows that are new or have new flags, and the ranges of UIDs that were expunged.
 
     Further back than the logs go, every UID that is gone counts as expunged (RFC 7162 3.2.6).
@@ -33,7 +33,7 @@ def since(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int
     return _rows(box, touched), merged((uid, uid) for uid in expunged)
 
 
-def _transactions(box: BoxIndex, modseq: int) -> Sequence[tuple[int, Sequence[Operation]]]:
+def _transactions(box: MailboxIndex, modseq: int) -> Sequence[tuple[int, Sequence[Operation]]]:
     if 0 < modseq < box.log.fields["first"]:  # from before a rebuild
         raise FileNotFoundError
     modseq = max(modseq, box.log.fields["first"])
@@ -44,12 +44,12 @@ def _transactions(box: BoxIndex, modseq: int) -> Sequence[tuple[int, Sequence[Op
     return [*box.older_transactions(modseq), *box.history]
 
 
-def _from_rows(box: BoxIndex, modseq: int) -> tuple[list[BoxRow], list[tuple[int, int]]]:
-    uids, modseqs = box.table.columns(BoxRow._fields.index("modseq"))
+def _from_rows(box: MailboxIndex, modseq: int) -> tuple[list[MailboxRow], list[tuple[int, int]]]:
+    uids, modseqs = box.table.columns(MailboxRow._fields.index("modseq"))
     changed = [uid for uid, own in zip(uids, modseqs, strict=True) if own > modseq]
     gaps = [(x + 1, y - 1) for x, y in pairwise((0, *uids, box.uidnext)) if x + 1 < y]
     return _rows(box, changed), gaps
 
 
-def _rows(box: BoxIndex, uids: Iterable[int]) -> list[BoxRow]:
+def _rows(box: MailboxIndex, uids: Iterable[int]) -> list[MailboxRow]:
     return list(UidSet(uids).rows(box))

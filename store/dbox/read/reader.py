@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 from store import frames
-from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.mailbox_index import MailboxRow
 from store.dbox.account.map_index import Folder, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.records.assembly import PIECE, Assembly
-from store.dbox.records.record import Found, Record
+from store.dbox.records.record import Record, StoredRecord
 from store.dbox.volumes.roots import Roots
 from store.errors import ArchivedError, DamagedError, NotFoundError
 from store.mime import structure
@@ -20,7 +20,7 @@ from store.mime.structure import Structure
 T = TypeVar("T")
 
 
-def assemble(roots: Roots, found: Found, where: str) -> Assembly:
+def assemble(roots: Roots, found: StoredRecord, where: str) -> Assembly:
     def attachment(link: str) -> frames.Frames:
         try:
             return roots.attachments.open(link)
@@ -31,7 +31,7 @@ def assemble(roots: Roots, found: Found, where: str) -> Assembly:
     return Assembly(found.record, found.body, attachment, f"{where} at {found.offset}")
 
 
-def verify_body(roots: Roots, found: Found, where: str) -> None:
+def verify_body(roots: Roots, found: StoredRecord, where: str) -> None:
     """Raise unless the frames in the record itself are sound."""
     inline = assemble(roots, found, where).inline
     for _ in frames.chunks_of(inline, 0, inline.size):
@@ -43,19 +43,19 @@ def _whole(assembly: Assembly) -> Iterator[bytes]:
     yield from assembly.content()
 
 
-def find(journal: Journal, folder: Folder, uid: int) -> BoxRow:
+def find(account: OpenAccount, folder: Folder, uid: int) -> MailboxRow:
     """Inside reading() or locked()."""
-    box = journal.box(folder)
+    box = account.box(folder)
     if row := box.table.get(uid):
         return row
-    if damage := box.log.damage or journal.map.log.damage:
-        raise journal.damaged(f"{folder.name} uid {uid} may be lost: {damage}")
-    raise NotFoundError(f"{journal.home.account} {folder.name} has no message with uid {uid}")
+    if damage := box.log.damage or account.map.log.damage:
+        raise account.damaged(f"{folder.name} uid {uid} may be lost: {damage}")
+    raise NotFoundError(f"{account.name} {folder.name} has no message with uid {uid}")
 
 
 class Reader(io.RawIOBase):
-    def __init__(self, journal: Journal, folder: Folder, uid: int) -> None:
-        self._journal = journal
+    def __init__(self, account: OpenAccount, folder: Folder, uid: int) -> None:
+        self._account = account
         self._folder = folder
         self._uid = uid
         self._position = 0
@@ -65,24 +65,24 @@ class Reader(io.RawIOBase):
         self.record: Record = self.attempt(lambda assembly: assembly.record)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
-        with self._journal.reading():
-            self._folder = self._journal.current(self._folder)
-            listed = find(self._journal, self._folder, self._uid)
-            if not (row := self._journal.map.table.get(listed.map_uid)):
+        with self._account.reading():
+            self._folder = self._account.current(self._folder)
+            listed = find(self._account, self._folder, self._uid)
+            if not (row := self._account.map.table.get(listed.map_uid)):
                 raise self._damaged(f"the map has no message {listed.map_uid}")
-            return row, mailfile.known_salt(self._journal.map, row.name), listed.guid
+            return row, mailfile.known_salt(self._account.map, row.name), listed.guid
 
     def _damaged(self, problem: object) -> DamagedError:
-        name = f"{self._journal.home.account} {self._folder.name} uid {self._uid}"
+        name = f"{self._account.name} {self._folder.name} uid {self._uid}"
         return DamagedError(f"{name}: {problem}; run 'lmtp-deliver check --repair'")
 
     def _open(self) -> Assembly:
-        file = mailfile.open_file(self._journal.home, self._row.name)
+        file = mailfile.open_file(self._account.home, self._row.name)
         found = mailfile.read_record(file, self._row, self._salt)
         if found.record.guid != self._guid:
             raise DamagedError(f"{self._row.name} holds another message at {self._row.offset}")
         self.found = found
-        return assemble(self._journal.roots, found, str(self._row.name))
+        return assemble(self._account.roots, found, str(self._row.name))
 
     def attempt(self, action: Callable[[Assembly], T]) -> T:
         """Run an action on the message, and again if it fails because the message has moved."""
@@ -101,7 +101,7 @@ class Reader(io.RawIOBase):
                 self._row, self._salt, _ = self._locate()
                 doubts += self._row.place == before  # once, it may have moved away and back
                 if doubts > 1:
-                    self._journal.require_present()
+                    self._account.require_present()
                     raise self._damaged(error) from None
                 self._stale = True
 
@@ -148,24 +148,24 @@ class Reader(io.RawIOBase):
 class RecordReader(Reader):
     """Reads a stored message by its map UID, whether or not any mailbox still lists it."""
 
-    def __init__(self, journal: Journal, folder: Folder, listed: BoxRow) -> None:
+    def __init__(self, account: OpenAccount, folder: Folder, listed: MailboxRow) -> None:
         self._listed = listed
-        super().__init__(journal, folder, listed.uid)
+        super().__init__(account, folder, listed.uid)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
-        with self._journal.reading() as index:
+        with self._account.reading() as index:
             if not (row := index.table.get(self._listed.map_uid)):
                 raise NotFoundError(f"{self._folder.name} uid {self._uid} has been purged")
             return row, mailfile.known_salt(index, row.name), self._listed.guid
 
 
-def is_sound(journal: Journal, folder: Folder, uid: int, *, if_archived: bool) -> bool:
+def is_sound(account: OpenAccount, folder: Folder, uid: int, *, if_archived: bool) -> bool:
     """Whether the message is there, and reads to its end.
 
     `if_archived` is the answer for a message whose attachment S3 withholds.
     """
     try:
-        with Reader(journal, folder, uid) as stream:
+        with Reader(account, folder, uid) as stream:
             while stream.read(PIECE):
                 pass
     except ArchivedError:

@@ -104,7 +104,7 @@ class _Nothing:
 NO_BODY = Body(_Nothing(), 0, 0)
 
 
-class Found(NamedTuple):
+class StoredRecord(NamedTuple):
     record: Record
     offset: int
     body: Body
@@ -137,7 +137,7 @@ def encode(packed: bytes, body: Body, offset: int, salt: int) -> Iterable[bytes]
         head = b""
 
 
-def decode(source: Source, offset: int, salt: int, where: str) -> Found:
+def decode(source: Source, offset: int, salt: int, where: str) -> StoredRecord:
     packed, body_length, found_salt = _read_head(source, offset)
     if found_salt != salt:
         raise DamagedError(f"checksum mismatch in {where} at {offset}")
@@ -146,7 +146,7 @@ def decode(source: Source, offset: int, salt: int, where: str) -> Found:
     if "references" in known:
         known["references"] = tuple(map(Reference._make, known["references"]))
     body = Body(source, offset + HEAD.size + len(packed), body_length)
-    return Found(Record(**known, unknown=values), offset, body)
+    return StoredRecord(Record(**known, unknown=values), offset, body)
 
 
 def split(stored: bytes, offset: int, salt: int) -> tuple[dict[int, Any], bytes]:
@@ -193,7 +193,7 @@ def _left_in(source: Source, stop: int, salt: int) -> bool:
     return stored[:4] in remains or stored[4:] in remains
 
 
-def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[Found]:
+def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[StoredRecord]:
     """Every record that has a valid head and ends by `stop`, whatever lies between them."""
     while start < stop:
         try:

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from store.dbox.account import index_copy
-from store.dbox.account.index_copy import Picture
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.index_copy import IndexCopy
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.mailbox import expunge, expunge_notes
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.release import Tally
@@ -32,11 +32,11 @@ class Run(NamedTuple):
     advance: Callable[[int], None]
     tally: Tally
     repair: Repair
-    writable_source: Callable[[str], Journal]
+    writable_source: Callable[[str], OpenAccount]
 
 
 class AccountBackup:
-    def __init__(self, source: Journal, to: Journal, run: Run) -> None:
+    def __init__(self, source: OpenAccount, to: OpenAccount, run: Run) -> None:
         self._source = source
         self._to = to
         self._run = run
@@ -48,7 +48,7 @@ class AccountBackup:
         self._source.identity.require_own()
         inbox = next(each.folder for each in live.listings if each.folder.name == "INBOX")
         self._restart_if_missing(give_up)
-        self._to.create(borrowing=inbox, source=self._source.identity.id)
+        self._to.create(replica_of=inbox, source=self._source.identity.id)
         unreadable: set[bytes] = set()
         if verify or not _can_be_read(self._to):
             unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
@@ -78,7 +78,7 @@ class AccountBackup:
         home.roots.registry.remove(self._account)
         self._to.forget()
 
-    def _expunged(self, lacking: set[bytes], live: Picture, held: Picture) -> set[bytes]:
+    def _expunged(self, lacking: set[bytes], live: IndexCopy, held: IndexCopy) -> set[bytes]:
         """Those of the lacking messages for whose expunge there is evidence."""
         if not lacking:
             return set()
@@ -104,7 +104,7 @@ class AccountBackup:
                 f"{self._account}: {damaged} of the messages that are kept as deleted are damaged"
             )
 
-    def _require_descent(self, live: Picture, held: Picture, unexplained: int) -> None:
+    def _require_descent(self, live: IndexCopy, held: IndexCopy, unexplained: int) -> None:
         """Raise unless the account is the one that was backed up, in a later state."""
         if backwards := lineage.gone_backwards(live, held):
             state = "has gone back to an earlier state"
@@ -138,7 +138,7 @@ class AccountBackup:
         problem = f"{self._account} lacks mail that was never expunged"
         return f"{problem}. {how_to_restore(self._to, unexplained)}"
 
-    def _free_and_mend(self, unreadable: set[bytes], live: Picture, transfer: Transfer) -> None:
+    def _free_and_mend(self, unreadable: set[bytes], live: IndexCopy, transfer: Transfer) -> None:
         if not unreadable:
             purge.purge(self._to, self._run.tally)
             return
@@ -163,7 +163,7 @@ class AccountBackup:
             self._to.resolve()
 
 
-def how_to_restore(backup: Journal, count: int) -> str:
+def how_to_restore(backup: OpenAccount, count: int) -> str:
     account = backup.home.account
     return (
         f"The backup keeps {count} of its messages that the store lacks; to bring them back, "
@@ -171,7 +171,7 @@ def how_to_restore(backup: Journal, count: int) -> str:
     )
 
 
-def expunge_from_backup(backup: Journal, held: Picture, guids: set[bytes]) -> None:
+def expunge_from_backup(backup: OpenAccount, held: IndexCopy, guids: set[bytes]) -> None:
     """Expunge every copy of these messages. They are then kept as deleted."""
     if not guids:
         return
@@ -182,10 +182,10 @@ def expunge_from_backup(backup: Journal, held: Picture, guids: set[bytes]) -> No
             expunge.remove_rows(transaction, folder, [entry.row for entry in gone])
             expunge_notes.note_removal(backup, transaction, folder, gone)
         backup.run(transaction)
-    expunge.bury(backup)
+    expunge.write_tombstones(backup)
 
 
-def _can_be_read(backup: Journal) -> bool:
+def _can_be_read(backup: OpenAccount) -> bool:
     try:
         index_copy.take(backup)
     except (DamagedError, UnavailableError):
@@ -193,23 +193,25 @@ def _can_be_read(backup: Journal) -> bool:
     return True
 
 
-def _mailbox_in_use(held: Picture, live: Picture) -> str | None:
+def _mailbox_in_use(held: IndexCopy, live: IndexCopy) -> str | None:
     """One that no longer mirrors the store's UIDs, and has messages that the store lacks."""
     in_store = live.guids()
     for folder, entries, _ in held.listings:
-        if not folder.borrowed and any(row.guid not in in_store for row, _ in entries):
+        if not folder.is_replica and any(row.guid not in in_store for row, _ in entries):
             return folder.name
     return None
 
 
-def _perhaps_lost(live: Picture, held: Picture) -> set[bytes]:
+def _perhaps_lost(live: IndexCopy, held: IndexCopy) -> set[bytes]:
     """The messages of the backup that have the size of a lost one whose GUID is not known."""
     rows = (row for listing in live.listings for row, _ in listing.entries)
     sizes = {row.size for row in rows if has_no_guid(row)}
     return {row.guid for each in held.listings for row, _ in each.entries if row.size in sizes}
 
 
-def _expunged_under_version_1(live: Picture, held: Picture, last_uidvalidity: int) -> set[bytes]:
+def _expunged_under_version_1(
+    live: IndexCopy, held: IndexCopy, last_uidvalidity: int
+) -> set[bytes]:
     """For the first run after the upgrade, since the older release left no evidence.
 
     A message counts as expunged if its mailbox has gone on without it, or was deleted from an
@@ -231,4 +233,4 @@ def _expunged_under_version_1(live: Picture, held: Picture, last_uidvalidity: in
         )
     if lineage.gone_backwards(live, held):
         return set()
-    return {row.guid for each in going_on if each.folder.borrowed for row, _ in each.entries}
+    return {row.guid for each in going_on if each.folder.is_replica for row, _ in each.entries}

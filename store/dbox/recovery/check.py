@@ -7,9 +7,9 @@ from contextlib import suppress
 from store import fs
 from store.dbox.account import index_copy
 from store.dbox.account.flags import DELETED, SEEN
-from store.dbox.account.index_copy import Listing, Picture
+from store.dbox.account.index_copy import IndexCopy, Listing
 from store.dbox.account.map_index import TOMBSTONES, Folder, MailFile, MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory, mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.read import reader
@@ -24,12 +24,12 @@ from store.index import index
 
 
 class Checker:
-    """The journal must be new, so that all comes from the disk."""
+    """The account must be new, so that all comes from the disk."""
 
-    def __init__(self, journal: Journal, advance: Callable[[int], None]) -> None:
-        self._journal = journal
+    def __init__(self, account: OpenAccount, advance: Callable[[int], None]) -> None:
+        self._account = account
         self._advance = advance
-        self._account = journal.home.account
+        self._name = account.name
         self._unreadable: set[bytes] = set()
         self.could_read = False
         """Whether the account was there, and its indexes could be read."""
@@ -41,7 +41,7 @@ class Checker:
     def run(self) -> list[Finding]:
         findings: list[Finding] = []
         try:
-            self._journal.require_present()
+            self._account.require_present()
             findings += self._identity()
             findings += self._contents()
         except NewerFormatError:
@@ -53,10 +53,10 @@ class Checker:
         return findings
 
     def _finding(self, kind: str, problem: object) -> Finding:
-        return Finding(kind, str(problem).removeprefix(f"{self._account}: "), self._account)
+        return Finding(kind, str(problem).removeprefix(f"{self._name}: "), self._name)
 
     def _identity(self) -> Iterator[Finding]:
-        identity = self._journal.identity
+        identity = self._account.identity
         for problem in filter(None, (identity.objection, identity.loss)):
             yield self._finding("account", problem)
         if not identity.is_whole:
@@ -64,9 +64,9 @@ class Checker:
 
     def _contents(self) -> list[Finding]:
         # Listed first, so that no file is among them that a later delivery has made.
-        on_disk = set(self._journal.home.mail_files())
+        on_disk = set(self._account.home.mail_files())
         try:
-            taken = index_copy.take(self._journal)
+            taken = index_copy.take(self._account)
         except DamagedError as error:
             return [self._index(str(error).partition("; run '")[0]), *self._hit_by_index()]
         self.could_read = True
@@ -82,15 +82,15 @@ class Checker:
     def _index(self, problem: str) -> Finding:
         return self._finding("index", problem)
 
-    def _kept(self, taken: Picture) -> Iterator[Finding]:
+    def _kept(self, taken: IndexCopy) -> Iterator[Finding]:
         """Expunged mail is not read, but the loss of a whole file of it is worth knowing."""
         dead = [row for row in taken.rows.values() if not row.refcount]
-        paths = {name: self._journal.home.path(name) for name in {row.name for row in dead}}
+        paths = {name: self._account.home.path(name) for name in {row.name for row in dead}}
         missing = {name for name, path in paths.items() if not fs.exists(path)}
-        if not missing or not self._journal.roots.keep_deleted:
+        if not missing or not self._account.roots.keep_deleted:
             return
         with suppress(DamagedError):  # the tombstones have a finding of their own
-            due = expunge_notes.due_rows(self._journal, self._journal.roots.keep_deleted)
+            due = expunge_notes.due_rows(self._account, self._account.roots.keep_deleted)
             kept = {row.name for row in dead if row.map_uid not in due}
             for name in sorted(missing & kept):
                 problem = f"{name} is missing, so its expunged mail cannot be undeleted"
@@ -98,31 +98,34 @@ class Checker:
 
     def _evidence(self) -> Iterator[Finding]:
         try:
-            expunge_notes.verify_purged(self._journal.home)
+            expunge_notes.verify_purged(self._account.home)
         except DamagedError as error:
             self.has_bad_evidence = True
             yield self._finding("file", error)
 
     def _hit_by_index(self) -> Iterator[Finding]:
         """The messages that the remains of the indexes know, and that cannot be read now."""
-        if not fs.exists(self._journal.home.data):  # only its indexes are left, on the index root
+        if not fs.exists(self._account.home.data):  # only its indexes are left, on the index root
             return
-        with self._journal.account_lock():
-            boxes = Remains(self._journal.home).boxes
+        with self._account.account_lock():
+            boxes = Remains(self._account.home).boxes
         for box in boxes:
             for row, _ in box.entries:
                 folder = Folder(box.number, box.guid, box.name, 0, False, 0, 0, 0)
-                if not reader.is_sound(self._journal, folder, row.uid, if_archived=True):
-                    where = (self._account, box.name, row.uid, row.guid.hex())
+                if not reader.is_sound(self._account, folder, row.uid, if_archived=True):
+                    where = (self._name, box.name, row.uid, row.guid.hex())
                     yield Finding("message", "cannot be read until the index is rebuilt", *where)
                 self._advance(1)
 
-    def _index_files(self, taken: Picture) -> Iterator[str]:
-        home = self._journal.home
-        for path in (home.map_index, *(home.box_index(x.folder.number) for x in taken.listings)):
+    def _index_files(self, taken: IndexCopy) -> Iterator[str]:
+        home = self._account.home
+        for path in (
+            home.map_index,
+            *(home.mailbox_index(x.folder.number) for x in taken.listings),
+        ):
             yield from index.damage_in(path)
 
-    def _messages(self, taken: Picture) -> Iterator[Finding]:
+    def _messages(self, taken: IndexCopy) -> Iterator[Finding]:
         holders: dict[int, list[tuple[Listing, index_copy.Entry]]] = {}
         for listing in taken.listings:
             for entry in listing.entries:
@@ -135,7 +138,7 @@ class Checker:
         for map_uid, held in holders.items():
             result = results.get(map_uid, "the map has no such message")
             for listing, (row, _) in held:
-                where = (self._account, listing.folder.name, row.uid, row.guid.hex())
+                where = (self._name, listing.folder.name, row.uid, row.guid.hex())
                 if isinstance(result, ArchivedError):
                     yield Finding("archived", str(result), *where)
                 elif result != (row.guid, row.size):
@@ -149,11 +152,11 @@ class Checker:
         """What is wrong, or else the GUID and size of the message."""
         links = []
         try:
-            [(_, found)] = inventory.records(self._journal, [row])
+            [(_, found)] = inventory.records(self._account, [row])
             if isinstance(found, DamagedError):
                 raise found
             links = found.record.links
-            for _piece in reader.assemble(self._journal.roots, found, str(row.name)).content():
+            for _piece in reader.assemble(self._account.roots, found, str(row.name)).content():
                 pass
         except ArchivedError as error:  # nothing is damaged, so there is nothing to heal
             return ArchivedError(str(error))  # without the traceback, which holds files open
@@ -162,19 +165,19 @@ class Checker:
             return str(error)
         return found.record.guid, found.record.size
 
-    def _files(self, taken: Picture, on_disk: set[FileName]) -> Iterator[Finding]:
-        home = self._journal.home
+    def _files(self, taken: IndexCopy, on_disk: set[FileName]) -> Iterator[Finding]:
+        home = self._account.home
         known = {file.name: file for file in taken.files}
         live = {row.name for row in taken.rows.values() if row.refcount}
         for name in sorted(known.keys() - on_disk):
             if known[name].kind == TOMBSTONES and not fs.exists(home.path(name)):
                 yield self._index(f"{name}, which holds tombstones, is missing")
-        unlisted = UnlistedMail(self._journal, taken, self._unreadable)
+        unlisted = UnlistedMail(self._account, taken, self._unreadable)
         for name in sorted(on_disk):
             # A u.* file that was on its way in may have been taken back since the listing.
             with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
                 try:
-                    self._journal.require_own_file(file.path, mailfile.header_fields(file))
+                    self._account.require_own_file(file.path, mailfile.header_fields(file))
                     if name not in live:
                         home.require_one_name(name)
                 except UnavailableError as error:
@@ -191,7 +194,7 @@ class Checker:
             mailfile.verify_front(file, str(name))
         except DamagedError as error:
             self.bad_files.add(name)
-            yield Finding("file", str(error), self._account)
+            yield Finding("file", str(error), self._name)
         if not known:
             return
         # A rebuild writes them again. Until it has, repair must not drop the file.
@@ -204,7 +207,7 @@ def _lacks_tombstones(file: fs.File, known: MailFile) -> bool:
     return sum(each.end - each.offset for each in found) != known.end - known.start
 
 
-def _miscounts(taken: Picture) -> Iterator[str]:
+def _miscounts(taken: IndexCopy) -> Iterator[str]:
     holders = Counter(entry.row.map_uid for each in taken.listings for entry in each.entries)
     for map_uid in sorted(holders.keys() | taken.rows.keys()):
         row = taken.rows.get(map_uid)

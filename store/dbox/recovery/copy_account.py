@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.mailbox_index import BoxOp, BoxRow
+from store.dbox.account.mailbox_index import BoxOp, MailboxRow
 from store.dbox.account.map_index import Folder, MapOp, MapRow
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import inventory
 from store.dbox.save.clone import Cloner
 from store.dbox.save.commit import next_uid
@@ -41,9 +41,9 @@ class Transfer:
 
     def __init__(
         self,
-        source: Journal,
+        source: OpenAccount,
         rows: dict[int, MapRow],
-        to: Journal,
+        to: OpenAccount,
         result: Transferred,
         advance: Callable[[int], None],
     ) -> None:
@@ -89,7 +89,7 @@ class Transfer:
         if batch:
             yield batch, length
 
-    def prepare(self, cloner: Cloner, mailbox: str, row: BoxRow) -> None:
+    def prepare(self, cloner: Cloner, mailbox: str, row: MailboxRow) -> None:
         """Clone a message of the source under the key of its GUID, or say why that fails."""
         try:
             if not (stored := self._rows.get(row.map_uid)):
@@ -103,7 +103,7 @@ class Transfer:
         except (DamagedError, ArchivedError, OSError) as error:
             if isinstance(error, OSError) and not self._is_unreadable_source(error):
                 raise
-            name = f"{self._source.home.account} {mailbox} uid {row.uid}"
+            name = f"{self._source.name} {mailbox} uid {row.uid}"
             self._result.problems.append(f"{name} was not copied: {error}")
 
     def _is_unreadable_source(self, error: OSError) -> bool:

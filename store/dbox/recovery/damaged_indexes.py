@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from store.dbox.account.index_copy import Entry, entries_of
-from store.dbox.account.mailbox_index import BoxIndex
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.map_index import Folder, MapIndex, MapRow
 from store.dbox.volumes.home import Home
 from store.errors import DamagedError
@@ -17,14 +17,14 @@ from store.index.snapshot import Snapshot
 
 
 @dataclass
-class BoxRemains:
+class MailboxRemains:
     number: int
     name: str
     guid: bytes = b""
     uidvalidity: int = 0
     uidnext: int = 1
     entries: list[Entry] = field(default_factory=list)
-    borrowed: bool = False
+    is_replica: bool = False
     proven: bool = False
     """An unbroken log shows that no UID from `uidnext` on has been given out."""
     complete: bool = False
@@ -96,7 +96,7 @@ class Remains:
         self._witnessed: set[int] = set()
         self.seq = pieces.newest
         numbers = sorted({*home.folder_numbers(), *self.map.folders})
-        found = {number: _Pieces(home.box_index(number)) for number in numbers}
+        found = {number: _Pieces(home.mailbox_index(number)) for number in numbers}
         for each in found.values():
             self._witnessed |= self._lost & each.transactions.keys()
         self.seq = max([self.seq, *(each.newest for each in found.values() if each.transactions)])
@@ -120,20 +120,20 @@ class Remains:
         committed = max((self._pieces.fields["base"], *commits))
         return all(seq <= committed for seq in self._lost - self._witnessed)
 
-    def _box(self, number: int, pieces: _Pieces) -> BoxRemains | None:
+    def _box(self, number: int, pieces: _Pieces) -> MailboxRemains | None:
         folder = self.map.folders.get(number)
         if folder and pieces.fields.get("id") != folder.guid:
             if pieces.fields.get("first", 0) >= self.map.seq and pieces.transactions:
                 folder = None  # from a rebuild that was cut short
             else:
-                pieces = _Pieces(f"{self._home.box_index(number)}.none")
+                pieces = _Pieces(f"{self._home.mailbox_index(number)}.none")
         elif not folder and (not pieces.fields or self.map_is_whole):
             return None  # deleted, or never quite created
         box = self._replay(number, pieces, folder)
         return self._judge(number, box, pieces, folder)
 
-    def _replay(self, number: int, pieces: _Pieces, folder: Folder | None) -> BoxIndex:
-        box = BoxIndex.detached(pieces.snapshot, pieces.start)
+    def _replay(self, number: int, pieces: _Pieces, folder: Folder | None) -> MailboxIndex:
+        box = MailboxIndex.detached(pieces.snapshot, pieces.start)
         box.name = box.name or pieces.fields.get("name", "")
         mapped = {seq: each[2][number] for seq, each in self._changes.items() if number in each[2]}
         changes = (mapped if folder or self._lost else {}) | dict(pieces.transactions.values())
@@ -142,16 +142,16 @@ class Remains:
         return box
 
     def _judge(
-        self, number: int, box: BoxIndex, pieces: _Pieces, folder: Folder | None
-    ) -> BoxRemains:
+        self, number: int, box: MailboxIndex, pieces: _Pieces, folder: Folder | None
+    ) -> MailboxRemains:
         # Where the map has lost a transaction, that may have been a rename.
         named_by_map = folder and not (box.name and self._lost & pieces.transactions.keys())
-        found = BoxRemains(number, folder.name if folder and named_by_map else box.name)
+        found = MailboxRemains(number, folder.name if folder and named_by_map else box.name)
         found.entries = entries_of(box)
         found.guid = folder.guid if folder else pieces.fields["id"]
         found.uidvalidity = folder.uidvalidity if folder else pieces.fields.get("uidvalidity", 0)
         found.uidnext = max(box.uidnext, folder.counts[0] if folder else 1)
-        found.borrowed = bool(folder and folder.borrowed)
+        found.is_replica = bool(folder and folder.is_replica)
         reach = pieces.start
         for base, last in pieces.unbroken:
             reach = max(reach, last) if base <= reach else reach

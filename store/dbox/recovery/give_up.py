@@ -11,7 +11,7 @@ from store import frames, fs
 from store.dbox.account import home_marker, identity, index_copy
 from store.dbox.account.map_index import MapRow
 from store.dbox.account.note import NoteKind
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.uidset import UidSet
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge
@@ -32,25 +32,25 @@ class GivenUp(NamedTuple):
     """Nothing was left of it. Its next mail, or a restore, starts a new one."""
 
 
-def give_up(roots: Roots, account: str) -> GivenUp:
-    home = Home(roots, account)
-    if not (roots.registry.knows(account) or home.has_files()):
-        raise NotFoundError(f"there is no account {account} in {roots.data}")
+def give_up(roots: Roots, name: str) -> GivenUp:
+    home = Home(roots, name)
+    if not (roots.registry.knows(name) or home.has_files()):
+        raise NotFoundError(f"there is no account {name} in {roots.data}")
     registered = None
     with suppress(DamagedError):
-        registered = roots.registry.read(account)
+        registered = roots.registry.read(name)
     if registered and registered.entry.renaming:
-        Journal(home).require_present()  # which says how to finish the rename
+        OpenAccount(home).require_present()  # which says how to finish the rename
     had = registered.progress.messages + registered.entry.lost if registered else 0
     if _is_nothing_left(home):
-        roots.registry.remove(account)
+        roots.registry.remove(name)
         return GivenUp(had, account_is_gone=True)
     lost_part = bool(registered and _replace_missing_parts(home, registered))
-    Repair(roots).account(account)
-    journal = Journal(Home(roots, account))
-    lost = _unlist_unreadable(journal)
-    with journal.locked() as index:
-        lost += loss.forget_missing(journal)
+    Repair(roots).account(name)
+    account = OpenAccount(Home(roots, name))
+    lost = _unlist_unreadable(account)
+    with account.locked() as index:
+        lost += loss.forget_missing(account)
         if lost_part:  # with the map gone, only the entry knew how many there were
             lost = max(lost, had - index.messages)
     return GivenUp(lost, account_is_gone=False)
@@ -70,7 +70,7 @@ def _replace_missing_parts(home: Home, registered: Registered) -> bool:
             home.roots.registry.remove(home.account)  # the repair registers what is there
             return True
     if found - {(entry.account, home.roots.id, entry.id)}:
-        Journal(home).require_present()  # which names the files that must be moved away
+        OpenAccount(home).require_present()  # which names the files that must be moved away
     with suppress(UnavailableError):
         mend_markers(home)
     is_unmarked = (role not in identity.markers_of(home) for role in entry.parts)
@@ -81,16 +81,16 @@ def _replace_missing_parts(home: Home, registered: Registered) -> bool:
     return bool(missing)
 
 
-def _unlist_unreadable(journal: Journal) -> int:
+def _unlist_unreadable(account: OpenAccount) -> int:
     """A message that is merely out of reach, as in S3 during an outage, raises instead."""
-    taken, count = index_copy.take(journal), 0
+    taken, count = index_copy.take(account), 0
     for listing in taken.listings:
-        is_sound = partial(reader.is_sound, journal, listing.folder, if_archived=True)
+        is_sound = partial(reader.is_sound, account, listing.folder, if_archived=True)
         lost = [row for row, _ in listing.entries if not is_sound(row.uid)]
         for map_uid in {row.map_uid for row in lost} & taken.rows.keys():
-            _quarantine_remains(journal.home, taken.rows[map_uid])
+            _quarantine_remains(account.home, taken.rows[map_uid])
         uids = UidSet([row.uid for row in lost])
-        count += len(expunge.expunge(journal, listing.folder, uids, False, NoteKind.GIVEN_UP))
+        count += len(expunge.expunge(account, listing.folder, uids, False, NoteKind.GIVEN_UP))
     return count
 
 

@@ -1,45 +1,45 @@
 """A quick look at whether an account is all there. It reads no mail, and takes no lock."""
 
 from store import fs
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.errors import UnavailableError
 
 
-def require_healthy(journal: Journal) -> None:
+def require_healthy(account: OpenAccount) -> None:
     """Raise if any part or file that the account's map names is missing, or mail is known lost."""
-    with journal.reading() as index:
+    with account.reading() as index:
         if index.log.damage:
-            raise journal.damaged(index.log.damage)
-    journal.identity.require_own()
-    if problem := journal.identity.loss:
-        raise UnavailableError(f"{journal.home.account}: {problem}")
+            raise account.damaged(index.log.damage)
+    account.identity.require_own()
+    if problem := account.identity.loss:
+        raise UnavailableError(f"{account.name}: {problem}")
     # A purge or a deletion may have removed a file since the map was read, so look twice.
-    missing = _missing_files(journal)
-    if missing and (still_missing := missing & _missing_files(journal)):
+    missing = _missing_files(account)
+    if missing and (still_missing := missing & _missing_files(account)):
         raise UnavailableError(
-            f"{journal.home.account}: {min(still_missing)} is missing; put it back, "
+            f"{account.name}: {min(still_missing)} is missing; put it back, "
             "or run 'lmtp-deliver check --repair'"
         )
 
 
-def require_usable(journal: Journal) -> None:
+def require_usable(account: OpenAccount) -> None:
     """Raise UnavailableError unless the account is there, is our own, and has its main indexes."""
-    journal.require_writable()
-    home = journal.home
+    account.require_writable()
+    home = account.home
     if not fs.exists(f"{home.map_index}.log") or not fs.exists(f"{home.indexes}/mailboxes"):
-        journal.require_present()
-        raise UnavailableError(str(journal.damaged(f"{home.map_index}.log is missing")))
+        account.require_present()
+        raise UnavailableError(str(account.damaged(f"{home.map_index}.log is missing")))
 
 
-def _missing_files(journal: Journal) -> set[str]:
-    home = journal.home
-    with journal.reading() as index:
-        paths = [f"{home.box_index(number)}.log" for number in index.folders]
+def _missing_files(account: OpenAccount) -> set[str]:
+    home = account.home
+    with account.reading() as index:
+        paths = [f"{home.mailbox_index(number)}.log" for number in index.folders]
         files = [file.name for file in index.files.values()]
     missing = {path for path in paths if not fs.exists(path)}
     absent = {name for name in files if not fs.exists(home.path(name))}
-    for row in inventory.map_rows(journal) if absent else ():
+    for row in inventory.map_rows(account) if absent else ():
         if row.refcount and row.name in absent:  # a file with only expunged mail is not missed
             missing.add(home.path(row.name))
     return missing

@@ -9,7 +9,7 @@ from dataclasses import replace
 from store import fs
 from store.dbox.account import home_marker, index_copy
 from store.dbox.account.note import NoteKind
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.mailbox import expunge_notes
 from store.dbox.maintenance.copied_homes import find_copies
 from store.dbox.volumes.home import Home
@@ -17,20 +17,20 @@ from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import Registered
 
 
-def note_missing(journal: Journal, messages: int) -> None:
+def note_missing(account: OpenAccount, messages: int) -> None:
     """Under the account lock: record that up to this many messages are missing."""
-    entry = journal.identity.entry
+    entry = account.identity.entry
     assert entry
     if messages > entry.lost:
-        journal.identity.update(lost=messages, lost_size=0)
+        account.identity.update(lost=messages, lost_size=0)
 
 
-def forget_missing(journal: Journal) -> int:
+def forget_missing(account: OpenAccount) -> int:
     """Under the account lock: stop counting them as missing. Return how many they were."""
-    entry = journal.identity.entry
+    entry = account.identity.entry
     assert entry
     if entry.lost:
-        journal.identity.update(lost=0, lost_size=0)
+        account.identity.update(lost=0, lost_size=0)
     return entry.lost
 
 
@@ -64,38 +64,38 @@ def _is_deleted(home: Home, registered: Registered) -> bool:
     return was_begun and not home.has_files()
 
 
-def subtract_restored(journal: Journal) -> int:
+def subtract_restored(account: OpenAccount) -> int:
     """Lower the count by what restores have brought back. Return how many may still be missing.
 
     Each restored message has a note from its own transaction, so a crash loses no part of the sum.
     """
-    with journal.locked():
-        entry = journal.identity.entry
+    with account.locked():
+        entry = account.identity.entry
         assert entry
     if not entry.lost:
         return 0
     notes = [
         note
-        for note in expunge_notes.read_notes(journal)
+        for note in expunge_notes.read_notes(account)
         if note.kind == NoteKind.RESTORED and note.seq > entry.restores_counted
     ]
     if not notes:
         return entry.lost
     guids = [message.guid for note in notes for message in note.messages]
     if entry.lost_size:
-        lost, lost_size = _after_deleted_home(journal, entry.lost, entry.lost_size, guids)
+        lost, lost_size = _after_deleted_home(account, entry.lost, entry.lost_size, guids)
     else:
         lost, lost_size = max(entry.lost - len(set(guids)), 0), 0
-    with journal.locked():
-        journal.identity.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
+    with account.locked():
+        account.identity.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
     return lost
 
 
 def _after_deleted_home(
-    journal: Journal, lost: int, lost_size: int, guids: list[bytes]
+    account: OpenAccount, lost: int, lost_size: int, guids: list[bytes]
 ) -> tuple[int, int]:
     """The count and the size that are left once these copies are back."""
-    listings = index_copy.take(journal).listings
+    listings = index_copy.take(account).listings
     sizes = {row.guid: row.size for listing in listings for row, _ in listing.entries}
     size = sum(sizes.get(guid, 0) for guid in guids)
     if (len(guids), size) == (lost, lost_size):

@@ -6,10 +6,10 @@ The caller has the maintenance locks of both.
 from collections import Counter
 
 from store.dbox.account import index_copy
-from store.dbox.account.index_copy import Entry, Picture
+from store.dbox.account.index_copy import Entry, IndexCopy
 from store.dbox.account.mailbox_index import BoxOp
 from store.dbox.account.map_index import MapOp
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.mailbox import expunge
 from store.dbox.recovery import loss
 from store.dbox.recovery.copy_account import Transfer
@@ -17,7 +17,7 @@ from store.dbox.recovery.repair import Repair
 from store.dbox.save.clone import Cloner
 
 
-def repair_in_place(to: Journal, repair: Repair) -> set[bytes]:
+def repair_in_place(to: OpenAccount, repair: Repair) -> set[bytes]:
     """Verify everything, and mend what needs no store. Return the GUIDs that stay unreadable."""
     findings = repair.account(to.home.account)
     with to.locked():
@@ -25,7 +25,9 @@ def repair_in_place(to: Journal, repair: Repair) -> set[bytes]:
     return {bytes.fromhex(each.guid) for each in findings if each.is_damage and each.guid}
 
 
-def copy_again(guids: set[bytes], live: Picture, to: Journal, transfer: Transfer) -> set[bytes]:
+def copy_again(
+    guids: set[bytes], live: IndexCopy, to: OpenAccount, transfer: Transfer
+) -> set[bytes]:
     """Give these messages new records, under the UIDs that they have. Return which got one."""
     in_store = {
         entry.row.guid: (listing.folder.name, entry)
@@ -41,11 +43,11 @@ def copy_again(guids: set[bytes], live: Picture, to: Journal, transfer: Transfer
                 transfer.prepare(cloner, in_store[row.guid][0], row)
             with cloner.locked():
                 mended |= _repoint(cloner, held, batch)
-    expunge.bury(to)
+    expunge.write_tombstones(to)
     return mended
 
 
-def _repoint(cloner: Cloner, held: Picture, batch: list[Entry]) -> set[bytes]:
+def _repoint(cloner: Cloner, held: IndexCopy, batch: list[Entry]) -> set[bytes]:
     prepared = [row.guid for row, _ in batch if row.guid in cloner]
     new = {guid: cloner.publish(guid, 0)[1] for guid in prepared}
     changes: Counter[int] = Counter(dict.fromkeys(new.values(), -1))  # each is added with 1

@@ -6,10 +6,10 @@ message that the store lacks altogether is never removed here.
 
 import re
 
-from store.dbox.account.index_copy import Listing, Picture
+from store.dbox.account.index_copy import IndexCopy, Listing
 from store.dbox.account.mailbox_index import BoxOp
 from store.dbox.account.map_index import Folder, MapOp
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.mailbox import expunge
 from store.dbox.recovery.copy_account import Transfer
 from store.dbox.recovery.lineage import is_same_mailbox
@@ -23,7 +23,7 @@ def original_name(name: str) -> str:
     return _REPLACED.sub("", name)
 
 
-def mirror(live: Picture, before: Picture, to: Journal, transfer: Transfer) -> None:
+def mirror(live: IndexCopy, before: IndexCopy, to: OpenAccount, transfer: Transfer) -> None:
     """`before` is the backup as it is now. The caller has its maintenance lock."""
     transfer.held = {row.guid: row.map_uid for each in before.listings for row, _ in each.entries}
     pairs = [(each, _twin(each, before)) for each in live.listings]
@@ -49,20 +49,20 @@ def mirror(live: Picture, before: Picture, to: Journal, transfer: Transfer) -> N
             transaction.to_map(MapOp.SUBSCRIBE, name, name in live.subscriptions)
         if transaction.own or transaction.boxes:
             to.run(transaction)
-    expunge.bury(to)
+    expunge.write_tombstones(to)
 
 
-def _twin(new: Listing, before: Picture) -> Listing | None:
+def _twin(new: Listing, before: IndexCopy) -> Listing | None:
     """The mailbox in the backup that can become this one by appends, flags and expunges."""
     for old in before.listings:
-        if old.folder.borrowed and is_same_mailbox(old.folder, new.folder):
+        if old.folder.is_replica and is_same_mailbox(old.folder, new.folder):
             has = {(row.uid, row.guid) for row, _ in old.entries}
             if all(row.uid >= old.uidnext or (row.uid, row.guid) in has for row, _ in new.entries):
                 return old
     return None
 
 
-def _arrange(to: Journal, pairs: list[_Pair], obsolete: list[Listing]) -> list[Folder]:
+def _arrange(to: OpenAccount, pairs: list[_Pair], obsolete: list[Listing]) -> list[Folder]:
     """Give the backup the mailboxes of the source, by name. An obsolete one makes way."""
     wanted = {new.folder.name for new, _ in pairs}
     renames = {
@@ -94,11 +94,11 @@ def _settle(transaction: Transaction, new: Listing, old: Listing, in_store: set[
 
 
 def _follow_uidnext(
-    to: Journal, transaction: Transaction, new: Listing, folder: Folder, transfer: Transfer
+    to: OpenAccount, transaction: Transaction, new: Listing, folder: Folder, transfer: Transfer
 ) -> None:
     """Remember the UIDs of mail that has left the mailbox again, so that their reuse is seen."""
     is_complete = all(row.guid in transfer.held for row, _ in new.entries)
-    if is_complete and to.writable_box(to.current(folder)).uidnext < new.uidnext:
+    if is_complete and to.writable_mailbox(to.current(folder)).uidnext < new.uidnext:
         transaction.to_box(folder, BoxOp.SKIP, new.uidnext)
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from store import fs
 from store.dbox.account import home_marker, identity
 from store.dbox.account.home_marker import HomeMarker
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.volumes.home import Home, homes
 from store.dbox.volumes.mounts import require_mounted
@@ -138,8 +138,8 @@ def _is_still_there(home: Home, marker: HomeMarker) -> bool:
 
 def counted(roots: Roots, accounts: list[str]) -> None:
     """Let adopted accounts release their references, now that the ledger has them."""
-    for account in accounts:
-        journal = Journal(Home(roots, account))
-        with journal.account_lock():
-            journal.identity.update(shares_links=False)
-        journal.record_progress()
+    for name in accounts:
+        account = OpenAccount(Home(roots, name))
+        with account.account_lock():
+            account.identity.update(shares_links=False)
+        account.record_progress()

@@ -12,15 +12,15 @@ from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from store import frames, fs, names
-from store.dbox.account.mailbox_index import BoxIndex, BoxOp
+from store.dbox.account.mailbox_index import BoxOp, MailboxIndex
 from store.dbox.account.map_index import MapOp, Operation
 from store.dbox.account.note import Note, NotedMessage, NoteKind
-from store.dbox.account.open_account import Journal, progress_of
+from store.dbox.account.open_account import OpenAccount, progress_of
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge
 from store.dbox.maintenance.rewrite import hold
 from store.dbox.recovery import loss
-from store.dbox.recovery.damaged_indexes import BoxRemains, Remains
+from store.dbox.recovery.damaged_indexes import MailboxRemains, Remains
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.salvage import Salvage
 from store.dbox.volumes.home import INBOX_NUMBER, FileName, Home, folder_directory
@@ -45,44 +45,44 @@ class Rebuilt:
     problems: list[str] = field(default_factory=list)
 
 
-def rebuild(journal: Journal) -> Rebuilt:
-    home = journal.home
-    for path in (home.map_index, *map(home.box_index, home.folder_numbers())):
+def rebuild(account: OpenAccount) -> Rebuilt:
+    home = account.home
+    for path in (home.map_index, *map(home.mailbox_index, home.folder_numbers())):
         list(damage_in(path))  # raises for a later release's index, before anything is touched
-    _prepare_home(journal)
-    with _still(journal):
-        journal.forget()
-        journal.identity.claim()
-        progress = journal.identity.progress
+    _prepare_home(account)
+    with _still(account):
+        account.forget()
+        account.identity.claim()
+        progress = account.identity.progress
         salvage = Salvage(home, Remains(home, progress.seq))
         salvage.run()
         boxes = _arrange(salvage)
         result = Rebuilt(sum(salvage.holders.values()), len(salvage.homeless), [], salvage.problems)
         result.new_uidvalidity = _revalidate(home, boxes)
         if missing := _count_missing(salvage, progress):
-            loss.note_missing(journal, missing)
-        _publish(salvage, boxes, journal.identity.id)
-        with journal.reading() as index:
-            journal.identity.note_progress(progress_of(index))
-    expunge.bury(journal)
+            loss.note_missing(account, missing)
+        _publish(salvage, boxes, account.identity.id)
+        with account.reading() as index:
+            account.identity.note_progress(progress_of(index))
+    expunge.write_tombstones(account)
     return result
 
 
-def _prepare_home(journal: Journal) -> None:
+def _prepare_home(account: OpenAccount) -> None:
     """Raise unless every file is the account's own: a rebuild would take over the others."""
-    home = journal.home
+    home = account.home
     mend_markers(home)
-    journal.require_present()
-    journal.require_writable()
-    for path in (home.map_index, *map(home.box_index, home.folder_numbers())):
+    account.require_present()
+    account.require_writable()
+    for path in (home.map_index, *map(home.mailbox_index, home.folder_numbers())):
         with suppress(FileNotFoundError, DamagedError):
             found = log.Log(f"{path}.log")
-            journal.require_own_file(found.path, found.fields)
+            account.require_own_file(found.path, found.fields)
     for name in home.mail_files():
         with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
-            journal.require_own_file(file.path, mailfile.header_fields(file))
+            account.require_own_file(file.path, mailfile.header_fields(file))
             home.require_one_name(name)
-    if not journal.identity.entry:
+    if not account.identity.entry:
         for role in {DATA, home.index_role}:
             require_mounted(home, role)
             home.make_directory(role, "storage")
@@ -106,28 +106,28 @@ def _count_missing(salvage: Salvage, progress: Progress) -> int:
 
 
 @contextmanager
-def _still(journal: Journal) -> Iterator[None]:
+def _still(account: OpenAccount) -> Iterator[None]:
     """The account lock, with every m.* file sealed, so that no record is on its way in."""
 
     def unsealed() -> list[FileName]:
-        shared = (name for name in journal.home.mail_files() if not name.folder)
-        statuses = ((name, fs.stat(journal.home.path(name))) for name in shared)
+        shared = (name for name in account.home.mail_files() if not name.folder)
+        statuses = ((name, fs.stat(account.home.path(name))) for name in shared)
         return [name for name, status in statuses if status and not fs.is_sealed(status)]
 
     while True:
         for name in unsealed():
             with ExitStack() as stack:
-                if file := hold(journal, stack, name):
+                if file := hold(account, stack, name):
                     file.seal()
-        with journal.account_lock():
+        with account.account_lock():
             if not unsealed():
                 yield
                 return
 
 
-def _arrange(salvage: Salvage) -> list[BoxRemains]:
+def _arrange(salvage: Salvage) -> list[MailboxRemains]:
     """Every mailbox under a name of its own, with the homeless messages in their first ones."""
-    named: dict[str, BoxRemains] = {}
+    named: dict[str, MailboxRemains] = {}
     for box in sorted(salvage.remains.boxes, key=lambda box: (not box.proven, -box.number)):
         while not box.name or box.name in named:
             box.name = f"{box.name} (recovered {box.number})".strip()
@@ -135,13 +135,13 @@ def _arrange(salvage: Salvage) -> list[BoxRemains]:
     taken = {*salvage.home.folder_numbers(), salvage.remains.map.next_folder - 1, INBOX_NUMBER}
     taken.update(box.number for box in named.values())
 
-    def box_named(name: str) -> BoxRemains:
+    def box_named(name: str) -> MailboxRemains:
         if name not in named:
             if "/" in name:
                 box_named(name.rpartition("/")[0])
             first = name == names.INBOX and all(x.number != INBOX_NUMBER for x in named.values())
             taken.add(number := INBOX_NUMBER if first else max(taken) + 1)
-            named[name] = BoxRemains(number, name)
+            named[name] = MailboxRemains(number, name)
         return named[name]
 
     box_named(names.INBOX)
@@ -150,7 +150,7 @@ def _arrange(salvage: Salvage) -> list[BoxRemains]:
     return sorted(named.values(), key=lambda box: box.number)
 
 
-def _revalidate(home: Home, boxes: list[BoxRemains]) -> list[str]:
+def _revalidate(home: Home, boxes: list[MailboxRemains]) -> list[str]:
     doubtful = [box for box in boxes if not box.proven]
     if doubtful and not home.last_uidvalidity():
         time.sleep(2)  # with the counter lost, only the clock is above what it gave
@@ -160,7 +160,7 @@ def _revalidate(home: Home, boxes: list[BoxRemains]) -> list[str]:
     return [box.name for box in doubtful]
 
 
-def _publish(salvage: Salvage, boxes: list[BoxRemains], account_id: bytes) -> None:
+def _publish(salvage: Salvage, boxes: list[MailboxRemains], account_id: bytes) -> None:
     home, old = salvage.home, salvage.remains
     newest = max([old.seq, salvage.purged.seq, *(note.seq for note in salvage.notes)])
     seq = newest + 2  # so that every old snapshot is from before the new logs' start
@@ -184,13 +184,13 @@ def _publish(salvage: Salvage, boxes: list[BoxRemains], account_id: bytes) -> No
             for (row, flags), each in salvage.placed.get(box.number, ())
         ]
         operations.append((BoxOp.SKIP, box.uidnext))
-        (index := BoxIndex.detached(None, 0)).apply(seq, operations)
+        (index := MailboxIndex.detached(None, 0)).apply(seq, operations)
         counts[box.number] = index.counts
-        own.append((MapOp.FOLDER, box.number, box.guid, box.name, box.uidvalidity, box.borrowed))
+        own.append((MapOp.FOLDER, box.number, box.guid, box.name, box.uidvalidity, box.is_replica))
         home.make_directory(home.index_role, folder_directory(box.number))
         fields: dict[str, Any] = {"id": box.guid, "name": box.name, "uidvalidity": box.uidvalidity}
         fields["account"] = account_id
-        _replace(home, home.box_index(box.number), fields, [(seq, operations)] * _COPIES)
+        _replace(home, home.mailbox_index(box.number), fields, [(seq, operations)] * _COPIES)
     transactions = [*[(seq, own, dict.fromkeys(counts, ()))] * _COPIES, (seq, counts)]
     _replace(
         home, home.map_index, {"id": secrets.token_bytes(8), "account": account_id}, transactions

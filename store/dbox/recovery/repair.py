@@ -9,7 +9,7 @@ from itertools import filterfalse
 from store import fs, markers
 from store.attachments import heal
 from store.attachments.objects.names import is_shared
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.mailbox import expunge_notes
 from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite import Relocation
@@ -28,7 +28,7 @@ Advance = Callable[[int], None]
 def check_account(
     roots: Roots, account: str, advance: Advance = lambda _: None
 ) -> tuple[Checker, list[Finding]]:
-    checker = Checker(Journal(Home(roots, account)), advance)
+    checker = Checker(OpenAccount(Home(roots, account)), advance)
     return checker, checker.run()
 
 
@@ -62,34 +62,34 @@ class Repair:
             mended = (each for each in mended if each.kind == "index" and checker.could_read)
         return [*(replace(each, repaired=True) for each in mended), *left]
 
-    def _mend_markers(self, account: str) -> None:
+    def _mend_markers(self, name: str) -> None:
         with suppress(UnavailableError, DamagedError):  # the next check reports it
-            mend_markers(Home(self._roots, account))
-            journal = Journal(Home(self._roots, account))
-            with journal.account_lock():
-                journal.identity.claim()
+            mend_markers(Home(self._roots, name))
+            account = OpenAccount(Home(self._roots, name))
+            with account.account_lock():
+                account.identity.claim()
 
     def _rebuild(self, account: str) -> list[Finding]:
         try:
-            problems = rebuild(Journal(Home(self._roots, account))).problems
+            problems = rebuild(OpenAccount(Home(self._roots, account))).problems
         except NewerFormatError:
             raise
         except UnavailableError as error:
             return [Finding("account", str(error).removeprefix(f"{account}: "), account)]
         return [Finding("message", problem, account) for problem in problems]
 
-    def _mend_files(self, account: str, checker: Checker) -> None:
+    def _mend_files(self, name: str, checker: Checker) -> None:
         if not (checker.bad_links or checker.bad_files or checker.has_bad_evidence):
             return
-        journal = Journal(Home(self._roots, account))
+        account = OpenAccount(Home(self._roots, name))
         with suppress(DamagedError, UnavailableError):  # the next check reports it
-            journal.require_writable()
+            account.require_writable()
             links = sorted(filterfalse(is_shared, checker.bad_links))
-            self.healer.heal(links, journal.home.quarantine)
+            self.healer.heal(links, account.home.quarantine)
             if checker.has_bad_evidence:
-                fs.unlink(f"{journal.home.data}/{expunge_notes.EVIDENCE_FILE}")
+                fs.unlink(f"{account.home.data}/{expunge_notes.EVIDENCE_FILE}")
             if checker.bad_files:
-                relocation = Relocation(journal, Tally(self._roots), lambda _: False)
+                relocation = Relocation(account, Tally(self._roots), lambda _: False)
                 relocation.run(checker.bad_files, lambda row: row.name)
 
 

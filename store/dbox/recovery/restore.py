@@ -9,10 +9,10 @@ from functools import partial
 from typing import NamedTuple
 
 from store.dbox.account import index_copy
-from store.dbox.account.index_copy import Entry, Picture
+from store.dbox.account.index_copy import Entry, IndexCopy
 from store.dbox.account.map_index import Folder
 from store.dbox.account.note import NotedMessage, NoteKind
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.mailbox import expunge, expunge_notes, manage
 from store.dbox.read import reader
 from store.dbox.recovery import lineage, loss, undelete
@@ -22,7 +22,7 @@ from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.undelete import Recoverable, Select
 from store.errors import NotFoundError
 
-_NO_ACCOUNT = Picture({}, [], [], set(), (0, 0), set())
+_NO_ACCOUNT = IndexCopy({}, [], [], set(), (0, 0), set())
 
 
 class Wish(NamedTuple):
@@ -44,7 +44,7 @@ class Restore:
     """One account. The caller has the maintenance lock of the backup, at least shared."""
 
     def __init__(
-        self, backup: Journal, to: Journal, wish: Wish, advance: Callable[[int], None]
+        self, backup: OpenAccount, to: OpenAccount, wish: Wish, advance: Callable[[int], None]
     ) -> None:
         self._backup = backup
         self._to = to
@@ -63,7 +63,7 @@ class Restore:
         asked_for = [each for each in candidates if self._is_in_wanted_mailbox(each)]
         mailboxes = self._wanted_mailboxes()
         if not asked_for and not mailboxes:
-            account = self._backup.home.account
+            account = self._backup.name
             raise NotFoundError(f"the backup of {account} has no mailbox {self._wish.mailbox!r}")
         chosen, present = self._choose(candidates)
         if self._wish.dry_run:
@@ -188,7 +188,11 @@ class Restore:
         """An unreadable copy goes in the transaction that adds the sound one."""
         for damaged in filter(None, map(self._replaces.get, listed)):
             folder = self._to.map.folders.get(damaged.folder.number)
-            row = self._to.writable_box(folder).table.get(damaged.entry.row.uid) if folder else None
+            row = (
+                self._to.writable_mailbox(folder).table.get(damaged.entry.row.uid)
+                if folder
+                else None
+            )
             if folder and row and row.guid == damaged.entry.row.guid:
                 expunge.remove_rows(transaction, folder, [row])
 
@@ -208,10 +212,10 @@ class Restore:
                 manage.subscribe(self._to, name, True)
 
     def _report_loss(self, result: Transferred) -> None:
-        expunge.bury(self._to)
+        expunge.write_tombstones(self._to)
         if missing := loss.subtract_restored(self._to):
             result.notices.append(
-                f"{self._to.home.account}: up to {missing} more of its messages "
+                f"{self._to.name}: up to {missing} more of its messages "
                 "may be missing; if no backup has them, see 'lmtp-deliver give-up --help'"
             )
 

@@ -11,22 +11,22 @@ from posixpath import dirname
 from store import fs, names
 from store.dbox.account.flags import Flags
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.mailbox_index import MailboxRow
 from store.dbox.account.map_index import COMPACT, MAIL, TOMBSTONES, MailFile, Place
 from store.dbox.account.note import UNKNOWN_HALF, Note
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.read import reader
 from store.dbox.records import record
-from store.dbox.records.record import Found
-from store.dbox.recovery.damaged_indexes import BoxRemains, Remains
+from store.dbox.records.record import StoredRecord
+from store.dbox.recovery.damaged_indexes import MailboxRemains, Remains
 from store.dbox.volumes.home import FileName, Home
 from store.errors import DamagedError
 
 _NOWHERE = Place(0, 0, 0, 0, 0)
 
 
-def has_no_guid(row: BoxRow) -> bool:
+def has_no_guid(row: MailboxRow) -> bool:
     """Whether it stands for a lost message of which only the map had kept a trace.
 
     In place of its GUID it then has its instance, and zeros.
@@ -66,7 +66,9 @@ class Salvage:
 
     def run(self) -> None:
         rows = self.remains.rows.values()
-        self.dead = self.remains.map.unburied | {row.instance for row in rows if not row.refcount}
+        self.dead = self.remains.map.owed_tombstones | {
+            row.instance for row in rows if not row.refcount
+        }
         self._mapped = {row.place for row in rows}
         self.notes = set(self.remains.map.owed_notes)
         self.purged = expunge_notes.read_purged(self.home)
@@ -117,7 +119,7 @@ class Salvage:
         if unreadable > 0 and not self.remains.rows:  # else check names the messages
             self.problems.append(f"{unreadable} bytes of {name} are not part of any sound record")
 
-    def _add(self, name: FileName, found: Found) -> None:
+    def _add(self, name: FileName, found: StoredRecord) -> None:
         try:
             reader.verify_body(self.home.roots, found, str(name))
             sound = True
@@ -130,7 +132,7 @@ class Salvage:
         if not old or (sound, place in self._mapped) > (old.sound, old.place in self._mapped):
             self.stored[it.instance] = new
 
-    def _match(self, box: BoxRemains, row: BoxRow) -> Stored | None:
+    def _match(self, box: MailboxRemains, row: MailboxRow) -> Stored | None:
         """The record for a row of a mailbox. None if the message has been expunged since."""
         mapped = self.remains.rows.get(row.map_uid)
         found = self.stored[mapped.instance] if mapped else None
@@ -154,7 +156,9 @@ class Salvage:
         self.holders[found] += 1
         return found
 
-    def _best_with_guid(self, box: BoxRemains, row: BoxRow, is_for_lost: bool) -> Stored | None:
+    def _best_with_guid(
+        self, box: MailboxRemains, row: MailboxRow, is_for_lost: bool
+    ) -> Stored | None:
         candidates = self._by_guid.get(row.guid, [])
         if is_for_lost:
             candidates = [each for each in candidates if each.instance not in self.dead]
@@ -203,9 +207,9 @@ class Salvage:
             if file.name in needed and file.number not in taken:
                 self.files.append(file)
 
-    def rehome(self, box: BoxRemains, each: Stored) -> None:
-        row = BoxRow(box.uidnext, 0, 0, 0, 0, each.guid, each.size, each.received, each.bare)
+    def rehome(self, box: MailboxRemains, each: Stored) -> None:
+        row = MailboxRow(box.uidnext, 0, 0, 0, 0, each.guid, each.size, each.received, each.bare)
         self.placed.setdefault(box.number, []).append((Entry(row, Flags()), each))
         self.holders[each] += 1
         box.uidnext += 1
-        box.proven &= not box.borrowed  # in a backup, the original may have given that UID out
+        box.proven &= not box.is_replica  # in a backup, the original may have given that UID out

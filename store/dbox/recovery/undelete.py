@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from store.dbox.account import index_copy
 from store.dbox.account.flags import DELETED, Flags
-from store.dbox.account.index_copy import Entry, Picture
-from store.dbox.account.mailbox_index import BoxRow
+from store.dbox.account.index_copy import Entry, IndexCopy
+from store.dbox.account.mailbox_index import MailboxRow
 from store.dbox.account.map_index import Folder
 from store.dbox.account.note import NoteKind
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files import inventory
 from store.dbox.mailbox import expunge_notes, manage
 from store.dbox.mailbox.expunge_notes import Deleted
@@ -38,13 +38,13 @@ class Recoverable(NamedTuple):
 Select = Callable[[Recoverable], bool]
 
 
-def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
+def recoverable(account: OpenAccount, taken: IndexCopy) -> list[Recoverable]:
     """The expunged messages whose records are left, and that their mailbox does not have again."""
     rows = {row.instance: row for row in taken.rows.values()}
     names = {each.folder.guid: each.folder.name for each in taken.listings}
     has = {(each.folder.name, row.guid) for each in taken.listings for row, _ in each.entries}
     found: dict[tuple[str, bytes], Recoverable] = {}
-    for deleted in expunge_notes.still_deleted(expunge_notes.read_notes(journal)):
+    for deleted in expunge_notes.still_deleted(expunge_notes.read_notes(account)):
         note, message = deleted
         stored = rows.get(message.instance)
         mailbox = names.get(note.mailbox_guid, note.mailbox)
@@ -52,37 +52,37 @@ def recoverable(journal: Journal, taken: Picture) -> list[Recoverable]:
             # With \Deleted still set, the next client to close the mailbox would expunge it again.
             flags = Flags(message.bits & ~DELETED, message.keywords)
             facts = (message.guid, stored.size, message.received, message.bare)
-            entry = Entry(BoxRow(message.uid, flags.bits, 0, 0, stored.map_uid, *facts), flags)
+            entry = Entry(MailboxRow(message.uid, flags.bits, 0, 0, stored.map_uid, *facts), flags)
             found[mailbox, message.guid] = Recoverable(entry, mailbox, note.mailbox_guid, deleted)
     return sorted(found.values(), key=lambda each: (each.mailbox, each.entry.row.uid))
 
 
-def count_unreadable(journal: Journal, taken: Picture) -> int:
+def count_unreadable(account: OpenAccount, taken: IndexCopy) -> int:
     """Read all the recoverable messages, and count those that are damaged."""
-    rows = (taken.rows[each.entry.row.map_uid] for each in recoverable(journal, taken))
+    rows = (taken.rows[each.entry.row.map_uid] for each in recoverable(account, taken))
     damaged = 0
-    for row, found in inventory.records(journal, rows):
+    for row, found in inventory.records(account, rows):
         try:
             if isinstance(found, DamagedError):
                 raise found
-            for _piece in reader.assemble(journal.roots, found, str(row.name)).content():
+            for _piece in reader.assemble(account.roots, found, str(row.name)).content():
                 pass
         except DamagedError:
             damaged += 1
     return damaged
 
 
-def undelete(journal: Journal, select: Select | None, dry_run: bool) -> Transferred:
+def undelete(account: OpenAccount, select: Select | None, dry_run: bool) -> Transferred:
     """Add each selected message to the mailbox that it left, under a new UID."""
-    taken = index_copy.take(journal)
-    chosen = list(filter(select, recoverable(journal, taken)))
+    taken = index_copy.take(account)
+    chosen = list(filter(select, recoverable(account, taken)))
     if dry_run:
         return Transferred(len(chosen), len(chosen))
     result = Transferred()
-    transfer = Transfer(journal, taken.rows, journal, result, lambda _: None)
+    transfer = Transfer(account, taken.rows, account, result, lambda _: None)
     for name, own in by_mailbox(chosen).items():
-        entries, amend = [each.entry for each in own], partial(_note_return, journal, own)
-        transfer.append(entries, folder_named(journal, name), mirror=False, amend=amend)
+        entries, amend = [each.entry for each in own], partial(_note_return, account, own)
+        transfer.append(entries, folder_named(account, name), mirror=False, amend=amend)
     return result
 
 
@@ -93,16 +93,16 @@ def by_mailbox(messages: list[Recoverable]) -> dict[str, list[Recoverable]]:
     return groups
 
 
-def folder_named(journal: Journal, name: str) -> Folder:
+def folder_named(account: OpenAccount, name: str) -> Folder:
     """It is created if need be."""
     with suppress(ConflictError):
-        return manage.create(journal, name)
-    with journal.reading():
-        return journal.folder(name)
+        return manage.create(account, name)
+    with account.reading():
+        return account.folder(name)
 
 
 def _note_return(
-    journal: Journal, wanted: list[Recoverable], transaction: Transaction, listed: list[Entry]
+    account: OpenAccount, wanted: list[Recoverable], transaction: Transaction, listed: list[Entry]
 ) -> None:
     """Without this note, a message that its user then moves would come back a second time."""
     guids = {entry.row.guid for entry in listed}
@@ -111,5 +111,5 @@ def _note_return(
         messages = [each.message for each in returned if each.note.mailbox_guid == mailbox_guid]
         name = wanted[0].mailbox
         expunge_notes.add_note(
-            journal, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
+            account, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
         )

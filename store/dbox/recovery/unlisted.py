@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from store import fs
-from store.dbox.account.index_copy import Picture
+from store.dbox.account.index_copy import IndexCopy
 from store.dbox.account.map_index import MapRow
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.dbox.maintenance.orphan_records import Strays
-from store.dbox.records.record import Found
+from store.dbox.records.record import StoredRecord
 from store.dbox.recovery.finding import Finding
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
@@ -17,10 +17,10 @@ from store.errors import DamagedError
 class UnlistedMail:
     """The caller has the maintenance lock, at least shared."""
 
-    def __init__(self, journal: Journal, taken: Picture, unreadable: set[bytes]) -> None:
+    def __init__(self, account: OpenAccount, taken: IndexCopy, unreadable: set[bytes]) -> None:
         """`unreadable` are the GUIDs of the listed messages that cannot be read."""
-        self._journal = journal
-        self._strays = Strays(journal)
+        self._account = account
+        self._strays = Strays(account)
         self._first_new_row = max(taken.rows, default=0) + 1
         self._unreadable = {guid[:8] for guid in unreadable}
         self._readable = taken.guids() - unreadable
@@ -30,7 +30,7 @@ class UnlistedMail:
 
     def in_file(self, name: FileName, file: fs.File) -> Iterator[Finding]:
         """A notice for what a crash can have left, and damage to the index for anything more."""
-        account, rows = self._journal.home.account, self._rows.get(name, [])
+        account, rows = self._account.name, self._rows.get(name, [])
         try:
             unlisted = self._settled(file, self._strays.unlisted(name, file, rows))
         except DamagedError:
@@ -48,11 +48,11 @@ class UnlistedMail:
             )
             yield Finding("notice", problem, account)
 
-    def _settled(self, file: fs.File, unlisted: list[Found]) -> list[Found]:
+    def _settled(self, file: fs.File, unlisted: list[StoredRecord]) -> list[StoredRecord]:
         """Leave out the records that were only on their way in."""
         if not unlisted or not file.try_lock(shared=True):
             return []
-        with self._journal.frozen():
-            newer = {row.instance for row in inventory.map_rows(self._journal, self._first_new_row)}
+        with self._account.frozen():
+            newer = {row.instance for row in inventory.map_rows(self._account, self._first_new_row)}
         file.unlock()
         return [each for each in unlisted if each.record.instance not in newer]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from store.dbox.account.open_accounts import Journals
+from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.save.commit import Draft, Placed, save
-from store.dbox.save.incoming import Incoming
+from store.dbox.save.incoming import IncomingMessage
 from store.dbox.save.prepare import Arrival
 from store.dbox.save.targets import Result, Saved, Target
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, INDEX
@@ -39,10 +39,10 @@ class _Copy:
 class _Batch(ExitStack):
     """Copies that are saved together, under one lease. It releases the links that go unused."""
 
-    def __init__(self, journals: Journals) -> None:
+    def __init__(self, accounts: OpenAccounts) -> None:
         super().__init__()
-        self._journals = journals
-        self._roots = journals.roots
+        self._accounts = accounts
+        self._roots = accounts.roots
         self._copies: list[_Copy] = []
         self.links = 0
 
@@ -63,7 +63,7 @@ class _Batch(ExitStack):
             except Exception as error:
                 copy.error = error
 
-    def _link(self, incoming: Incoming, copies: list[_Copy]) -> None:
+    def _link(self, incoming: IncomingMessage, copies: list[_Copy]) -> None:
         if not self.links:
             self._roots.require_space(ATTACHMENTS)
             self.enter_context(self._roots.lease())
@@ -83,7 +83,7 @@ class _Batch(ExitStack):
         """Results with their message's number, in order. Those for a busy account come later."""
         drafts = (copy.draft for copy in self._copies if copy.draft)
         left = self._copies
-        for _ in save(self._journals.get, drafts, self._roots.options.lock_timeout):
+        for _ in save(self._accounts.get, drafts, self._roots.options.lock_timeout):
             busy = {copy.message for copy in left if copy.draft and not copy.draft.result}
             yield [(copy.message, copy.result()) for copy in left if copy.message not in busy]
             left = [copy for copy in left if copy.message in busy]
@@ -94,12 +94,12 @@ class _Batch(ExitStack):
 
 
 def save_all(
-    journals: Journals,
-    messages: Sequence[tuple[Incoming, Sequence[Target]]],
+    accounts: OpenAccounts,
+    messages: Sequence[tuple[IncomingMessage, Sequence[Target]]],
     done: Callable[[int, list[Result]], object] | None,
 ) -> list[list[Result]]:
     results: list[list[Result]] = [[] for _ in messages]
-    for some in _results(journals, messages):
+    for some in _results(accounts, messages):
         for number, result in some:
             results[number].append(result)
             if done and len(results[number]) == len(messages[number][1]):
@@ -108,22 +108,22 @@ def save_all(
 
 
 def _results(
-    journals: Journals, messages: Sequence[tuple[Incoming, Sequence[Target]]]
+    accounts: OpenAccounts, messages: Sequence[tuple[IncomingMessage, Sequence[Target]]]
 ) -> Iterator[list[tuple[int, Result]]]:
     try:
-        journals.roots.verify()
-        journals.roots.require_space(DATA, INDEX)
+        accounts.roots.verify()
+        accounts.roots.require_space(DATA, INDEX)
     except Exception as error:
         yield [(number, error) for number, (_, targets) in enumerate(messages) for _ in targets]
         return
-    with _Batch(journals) as batch:
+    with _Batch(accounts) as batch:
         for number, (incoming, targets) in enumerate(messages):
             try:
                 incoming.finish()
             except Exception as error:
                 yield [(number, error)] * len(targets)
                 continue
-            arrival = Arrival(journals.roots, incoming)
+            arrival = Arrival(accounts.roots, incoming)
             step = max(_LINKS_AT_ONCE // max(len(incoming.cuts), 1), 1)
             for at in range(0, len(targets), step):
                 if batch.links >= _LINKS_AT_ONCE:  # bounds the memory

@@ -7,11 +7,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
 from store.dbox.account.map_index import Folder, Place
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files.writer import Writer, publishing, writing
 from store.dbox.read.reader import Reader
 from store.dbox.records import record
-from store.dbox.records.record import Found, Record
+from store.dbox.records.record import Record, StoredRecord
 from store.dbox.save import recompress
 from store.dbox.save.commit import add_to_map
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, Roots
@@ -24,10 +24,12 @@ class Cloner(ExitStack):
     With a `length`, the clones go to an m.* file with that much room, and else to u.* files.
     """
 
-    def __init__(self, journal: Journal, destination: Folder, length: int | None = None) -> None:
+    def __init__(
+        self, account: OpenAccount, destination: Folder, length: int | None = None
+    ) -> None:
         super().__init__()
         self.transaction = Transaction()
-        self._journal = journal
+        self._account = account
         self._destination = destination
         self._length = length
         self._writer: Writer | None = None
@@ -41,17 +43,17 @@ class Cloner(ExitStack):
 
     def _start(self) -> Writer:
         if not self._writer:
-            self._journal.roots.require_space(DATA, ATTACHMENTS)
-            self._journal.require_writable()
-            self.enter_context(self._journal.roots.lease())
+            self._account.roots.require_space(DATA, ATTACHMENTS)
+            self._account.require_writable()
+            self.enter_context(self._account.roots.lease())
             self.callback(self._abandon)
             where = (self._destination.number, 0) if self._length is None else (0, self._length)
-            self._writer = self.enter_context(writing(self._journal, self.transaction, *where))
+            self._writer = self.enter_context(writing(self._account, self.transaction, *where))
         return self._writer
 
-    def prepare(self, key: object, found: Found, source: Roots, where: str) -> None:
+    def prepare(self, key: object, found: StoredRecord, source: Roots, where: str) -> None:
         """All that is copied is verified on the way."""
-        writer, own = self._start(), self._journal.roots
+        writer, own = self._start(), self._account.roots
         found = recompress.portable(source, found, where)
         contents = list(map(source.attachments.content, found.record.links))
         self._links.append(links := own.attachments.add(contents, 1).links[0])
@@ -67,24 +69,24 @@ class Cloner(ExitStack):
 
     def prepare_own(self, folder: Folder, uid: int) -> None:
         """A message of this account, under its UID, unless it is expunged meanwhile."""
-        roots = self._journal.roots
-        with suppress(NotFoundError), Reader(self._journal, folder, uid) as original:
+        roots = self._account.roots
+        with suppress(NotFoundError), Reader(self._account, folder, uid) as original:
             original.attempt(lambda _: self.prepare(uid, original.found, roots, "its record"))
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         if self._writer:
             self._writer.sync_data()
-            lock = publishing(self._journal, self._writer, self.transaction)
-        with lock if self._writer else self._journal.locked():
+            lock = publishing(self._account, self._writer, self.transaction)
+        with lock if self._writer else self._account.locked():
             yield
 
     def publish(self, key: object, uid: int) -> tuple[int, int]:
         """Add a clone to the map. Return the first UID that suits it, and its map UID."""
         assert self._writer
         written, clone = self._prepared[key]
-        place = self._writer.publish(written, uid, self._journal.map)
-        map_uid = self._journal.map.next_uid + self._added
+        place = self._writer.publish(written, uid, self._account.map)
+        map_uid = self._account.map.next_uid + self._added
         self._added += 1
         self._published.update(clone.links)
         add_to_map(self.transaction, map_uid, place, clone)
@@ -93,9 +95,9 @@ class Cloner(ExitStack):
     def run(self) -> None:
         if self._writer:
             self._writer.sync_names()
-        self._journal.run(self.transaction)
+        self._account.run(self.transaction)
 
     def _abandon(self) -> None:
         kept = self._published if self.transaction.may_be_logged else ()
         unused = (link for links in self._links for link in links if link not in kept)
-        self._journal.roots.attachments.abandon(unused)
+        self._account.roots.attachments.abandon(unused)

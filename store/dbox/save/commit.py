@@ -16,14 +16,14 @@ from store.dbox.account.flags import Flags
 from store.dbox.account.group_sync import SYNC_DONE, SYNC_NEXT, Steps, postponing, sync_all
 from store.dbox.account.mailbox_index import MAX_UID, BoxOp
 from store.dbox.account.map_index import Folder, MapOp, Place
-from store.dbox.account.open_account import Journal, Transaction
+from store.dbox.account.open_account import OpenAccount, Transaction
 from store.dbox.files.writer import writing
 from store.dbox.records import record as records
 from store.dbox.records.record import Body, Record
 from store.errors import BusyError, ConflictError, OverQuotaError
 
 _ACCOUNTS_AT_ONCE, _BYTES_AT_ONCE = 24, 4 << 20  # each keeps its lock until all are synced
-_company = threading.Semaphore(48)  # bounds the descriptors that all threads together need
+_prefetch = threading.Semaphore(48)  # bounds the descriptors that all threads together need
 _Key: TypeAlias = tuple[str, str]  # account and mailbox
 
 
@@ -52,7 +52,7 @@ class Draft:
 
 
 def save(
-    journals: Callable[[str], Journal], drafts: Iterable[Draft], timeout: float
+    accounts: Callable[[str], OpenAccount], drafts: Iterable[Draft], timeout: float
 ) -> Iterator[None]:
     """Give each draft its result. Yields, with no lock held, whenever it has to wait for one."""
     waiting: dict[_Key, list[Draft]] = {}
@@ -61,14 +61,14 @@ def save(
     deadline, pause = time.monotonic() + timeout, 0.0002
     while waiting:
         before = len(waiting)
-        _round(journals, waiting, last_try=time.monotonic() >= deadline)
+        _round(accounts, waiting, last_try=time.monotonic() >= deadline)
         if len(waiting) == before:
             yield
             time.sleep(pause := min(pause * 1.5, 0.005))
 
 
 def _round(
-    journals: Callable[[str], Journal], waiting: dict[_Key, list[Draft]], last_try: bool
+    accounts: Callable[[str], OpenAccount], waiting: dict[_Key, list[Draft]], last_try: bool
 ) -> None:
     """Save to the accounts whose locks are free, and take them out of `waiting`."""
     running: dict[str, tuple[Steps, list[Draft]]] = {}
@@ -80,10 +80,10 @@ def _round(
             own = sum(draft.body.length for draft in drafts)
             if running:
                 full = len(running) == _ACCOUNTS_AT_ONCE or size + own > _BYTES_AT_ONCE
-                if full or not _company.acquire(blocking=False):
+                if full or not _prefetch.acquire(blocking=False):
                     break
-                stack.callback(_company.release)
-            steps = _steps(journals, drafts, len(waiting) + len(running) > 1)
+                stack.callback(_prefetch.release)
+            steps = _steps(accounts, drafts, len(waiting) + len(running) > 1)
             stack.callback(steps.close)
             if _advance(steps, drafts):
                 running[key[0]] = (steps, waiting.pop(key))
@@ -108,17 +108,17 @@ def _advance(steps: Steps, drafts: list[Draft]) -> bool:
         return False
 
 
-def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: bool) -> Steps:
-    journal, transaction = journals(drafts[0].account), Transaction()
-    journal.create(wait=False)
-    with journal.locked(wait=False):
-        folder = journal.folder(drafts[0].record.mailbox)
-        uid = next_uid(journal, folder, len(drafts))
-        if not (drafts := _admitted(journal, drafts, uid)):
+def _steps(accounts: Callable[[str], OpenAccount], drafts: list[Draft], in_company: bool) -> Steps:
+    account, transaction = accounts(drafts[0].account), Transaction()
+    account.create(wait=False)
+    with account.locked(wait=False):
+        folder = account.folder(drafts[0].record.mailbox)
+        uid = next_uid(account, folder, len(drafts))
+        if not (drafts := _admitted(account, drafts, uid)):
             return
-        number = folder.number if journal.roots.options.format == "sdbox" else 0
+        number = folder.number if account.roots.options.format == "sdbox" else 0
         length = sum(records.HEAD.size + len(each.metadata) + each.body.length for each in drafts)
-        with writing(journal, transaction, number, length) as writer:
+        with writing(account, transaction, number, length) as writer:
             # A crash leaves a torn tail that the next writer cuts off, or a temporary file.
             written = [writer.write(each.metadata, each.body) for each in drafts]
             if in_company:
@@ -129,7 +129,7 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
             yield SYNC_DONE
             if failures:
                 raise failures[0]
-            results, index = [], journal.map
+            results, index = [], account.map
             for map_uid, (draft, place) in enumerate(
                 zip(drafts, written, strict=True), index.next_uid
             ):
@@ -140,14 +140,14 @@ def _steps(journals: Callable[[str], Journal], drafts: list[Draft], in_company: 
                 results.append(Placed(uid, folder.uidvalidity, place.length))
                 uid += 1
             writer.sync_names()
-            yield from journal.steps(transaction, in_company)  # once synced, it will be finished
+            yield from account.steps(transaction, in_company)  # once synced, it will be finished
             for draft, result in zip(drafts, results, strict=True):
                 draft.result = result
 
 
-def _admitted(journal: Journal, drafts: list[Draft], uid: int) -> list[Draft]:
+def _admitted(account: OpenAccount, drafts: list[Draft], uid: int) -> list[Draft]:
     """Refuse, each on its own, those that are over quota or cannot have their UID."""
-    usage = journal.map.usage
+    usage = account.map.usage
     for draft in drafts:
         wanted, size = uid if draft.uid is None else draft.uid, draft.record.size
         try:
@@ -155,18 +155,18 @@ def _admitted(journal: Journal, drafts: list[Draft], uid: int) -> list[Draft]:
                 where = f"{draft.account} {draft.record.mailbox}"
                 raise ConflictError(f"{where} cannot give out uid {wanted}: its next is {uid}")
             if draft.quota is not None:
-                require_room(journal, usage, size, draft.quota)
+                require_room(account, usage, size, draft.quota)
             usage, uid = usage + size, wanted + 1
         except (ConflictError, OverQuotaError) as error:
             draft.result = error
     return [draft for draft in drafts if not draft.result]
 
 
-def require_room(journal: Journal, usage: int, size: int, quota: int) -> None:
+def require_room(account: OpenAccount, usage: int, size: int, quota: int) -> None:
     if size and usage + size > quota:
-        account = journal.home.account
+        name = account.name
         raise OverQuotaError(
-            f"{account} uses {usage} of {quota} bytes, and has no room for {size} more"
+            f"{name} uses {usage} of {quota} bytes, and has no room for {size} more"
         )
 
 
@@ -184,18 +184,18 @@ def add_to_map(transaction: Transaction, map_uid: int, place: Place, record: Rec
     transaction.to_map(MapOp.ADD, map_uid, place, *facts)
 
 
-def come_into_use(journal: Journal, folder: Folder) -> None:
+def come_into_use(account: OpenAccount, folder: Folder) -> None:
     """Under the account lock. A backup's UIDs and modseqs may mean other things in the original."""
-    if folder.borrowed:
-        value = journal.home.next_uidvalidity(folder.uidvalidity)
-        journal.run(Transaction([(MapOp.VALIDITY, folder.number, value)]))
+    if folder.is_replica:
+        value = account.home.next_uidvalidity(folder.uidvalidity)
+        account.run(Transaction([(MapOp.VALIDITY, folder.number, value)]))
         folder.uidvalidity = value
 
 
-def next_uid(journal: Journal, folder: Folder, count: int = 1) -> int:
+def next_uid(account: OpenAccount, folder: Folder, count: int = 1) -> int:
     """Under the account lock: the first of `count` UIDs."""
-    come_into_use(journal, folder)
-    uid = journal.writable_box(journal.current(folder)).uidnext
-    if max(uid, journal.map.next_uid) + count - 1 > MAX_UID:
-        raise ConflictError(f"{journal.home.account} {folder.name} has used up its UIDs")
+    come_into_use(account, folder)
+    uid = account.writable_mailbox(account.current(folder)).uidnext
+    if max(uid, account.map.next_uid) + count - 1 > MAX_UID:
+        raise ConflictError(f"{account.name} {folder.name} has used up its UIDs")
     return uid

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xxhash import xxh3_128
 
 from store import frames
-from store.dbox.save.incoming import Incoming
+from store.dbox.save.incoming import IncomingMessage
 from store.errors import DamagedError
 from store.mime import signatures
 from store.mime.bodyhash import BodySpec, body_hashes
@@ -18,7 +18,9 @@ class ReadBack(NamedTuple):
     body_hashes: dict[BodySpec, bytes]
 
 
-def check(incoming: Incoming, tags: list[dict[bytes, bytes]], content: Iterable[bytes]) -> ReadBack:
+def check(
+    incoming: IncomingMessage, tags: list[dict[bytes, bytes]], content: Iterable[bytes]
+) -> ReadBack:
     """Raise unless the content has the digest and the body hashes of the received bytes."""
     digest, header = xxh3_128(), bytearray()
 

@@ -20,7 +20,7 @@ from store.spool import MEMORY_LIMIT, Spool
 _FEED_AT_LEAST, _STEP = 64 << 10, 256 << 10
 
 
-class Incoming:
+class IncomingMessage:
     def __init__(self, roots: Roots, rule: SplitRule | None) -> None:
         self._roots = roots
         self._rule = rule

@@ -7,10 +7,10 @@ import time
 from store import names
 from store.dbox.account.flags import Flags
 from store.dbox.read import reader
-from store.dbox.records.record import Found, Record, metadata
+from store.dbox.records.record import Record, StoredRecord, metadata
 from store.dbox.save import dkim_roundtrip
 from store.dbox.save.commit import Draft
-from store.dbox.save.incoming import Incoming
+from store.dbox.save.incoming import IncomingMessage
 from store.dbox.save.targets import Target
 from store.dbox.volumes.roots import Roots
 from store.errors import UnavailableError
@@ -21,7 +21,7 @@ logger = logging.getLogger("store")
 
 
 class Arrival:
-    def __init__(self, roots: Roots, incoming: Incoming) -> None:
+    def __init__(self, roots: Roots, incoming: IncomingMessage) -> None:
         self._roots = roots
         self.incoming = incoming
         self._checked = False
@@ -57,7 +57,7 @@ class Arrival:
     def _read_back(
         self, tags: list[dict[bytes, bytes]], links: list[str]
     ) -> dkim_roundtrip.ReadBack:
-        found = Found(self._record(links, Target("")), 0, self.incoming.body())
+        found = StoredRecord(self._record(links, Target("")), 0, self.incoming.body())
         content = reader.assemble(self._roots, found, "the new record").content()
         return dkim_roundtrip.check(self.incoming, tags, content)
 

@@ -9,7 +9,7 @@ from zstandard import ZstdCompressionDict
 
 from store import frames
 from store.dbox.read import reader
-from store.dbox.records.record import Body, Found
+from store.dbox.records.record import Body, StoredRecord
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 from store.spool import Spool
@@ -19,7 +19,7 @@ _SAMPLE, _SAMPLES = 32 << 10, 8 << 20
 _MAX_DICTIONARY, _MIN_SAMPLES = 256 << 10, 24
 
 
-def train(roots: Roots, records: Iterable[Found], count: int) -> ZstdCompressionDict | None:
+def train(roots: Roots, records: Iterable[StoredRecord], count: int) -> ZstdCompressionDict | None:
     """A dictionary for these records, if it saves more than its two copies cost."""
     samples, size = [], 0
     for number, found in enumerate(records, 1):
@@ -43,7 +43,7 @@ def train(roots: Roots, records: Iterable[Found], count: int) -> ZstdCompression
     return trained if (plain - primed) * count / len(some) > cost else None
 
 
-def recoded(roots: Roots, found: Found, where: str, packer: frames.Packer) -> Body:
+def recoded(roots: Roots, found: StoredRecord, where: str, packer: frames.Packer) -> Body:
     """New frames, which have been read back and give the same bytes."""
     old, digest = reader.assemble(roots, found, where).inline, found.record.digest
     before, after = xxh3_128(), xxh3_128()
@@ -64,10 +64,10 @@ def recoded(roots: Roots, found: Found, where: str, packer: frames.Packer) -> Bo
     return Body(spool, 0, spool.size)
 
 
-def portable(roots: Roots, found: Found, where: str) -> Found:
+def portable(roots: Roots, found: StoredRecord, where: str) -> StoredRecord:
     """The record, verified, in a form that can be copied into any file."""
     if not found.record.dictionary:
         reader.verify_body(roots, found, where)
         return found
     body = recoded(roots, found, where, frames.Packer(HARD))
-    return Found(replace(found.record, dictionary=()), found.offset, body)
+    return StoredRecord(replace(found.record, dictionary=()), found.offset, body)

@@ -106,7 +106,7 @@ class Home:
     def everywhere(self) -> list[str]:
         return [self.on(role) for role in HOME_ROLES if role in self.roots.paths]
 
-    def box_index(self, number: int) -> str:
+    def mailbox_index(self, number: int) -> str:
         return f"{self.indexes}/{folder_directory(number)}/index"
 
     def path(self, name: FileName) -> str:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from store.dbox.account.open_account import Journal
+from store.dbox.account.open_account import OpenAccount
 from tests.support import disk, mail
 from tests.support.damage import (
     SHARED,
@@ -134,17 +134,17 @@ def test_backup_interrupted_at_any_transaction_loses_nothing(root, copy, before,
     change_everything(root)
     kept = {sent for _, sent in before.values()}
     shutil.copytree(copy, first := copy.with_name("first"))
-    run = Journal.run
+    run = OpenAccount.run
     for stop in itertools.count():
         calls = itertools.count()
 
-        def stopping(journal, transaction, calls=calls, stop=stop):
+        def stopping(account, transaction, calls=calls, stop=stop):
             if next(calls) == stop:
                 raise Crash
-            return run(journal, transaction)
+            return run(account, transaction)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Journal, "run", stopping)
+            patch.setattr(OpenAccount, "run", stopping)
             try:
                 back_up(root, copy)
                 break

@@ -2,7 +2,7 @@ import pytest
 
 from lmtp_deliver.errors import BadRecipientError
 from lmtp_deliver.settings.schema import Lmtp
-from lmtp_deliver.users.addresses import readings
+from lmtp_deliver.users.addresses import candidate_recipients
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,9 @@ from lmtp_deliver.users.addresses import readings
     ],
 )
 def test_exact_name_is_tried_before_the_detail_is_cut(address, delimiters, expected):
-    found = readings(address, Lmtp(hostname="mx.example.org", recipient_delimiter=delimiters))
+    found = candidate_recipients(
+        address, Lmtp(hostname="mx.example.org", recipient_delimiter=delimiters)
+    )
     assert [each[:3] for each in found] == [(address, *each) for each in expected]
 
 
@@ -27,4 +29,4 @@ def test_exact_name_is_tried_before_the_detail_is_cut(address, delimiters, expec
 )
 def test_malformed_recipient_means_no_account(address):
     with pytest.raises(BadRecipientError):
-        readings(address, Lmtp())
+        candidate_recipients(address, Lmtp())

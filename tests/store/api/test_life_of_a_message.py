@@ -7,7 +7,7 @@ import pytest
 
 from store import Target
 from store.attachments import links
-from store.dbox.account.mailbox_index import BoxIndex
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.save import batch
 from store.dbox.volumes.roots import Roots
 from tests.support import disk, life, mail
@@ -125,7 +125,7 @@ def test_expunge_retried_after_a_crash_lowers_the_count_once(open_store, monkeyp
     inbox = open_store().account(BOB, create=True).mailbox()
     inbox.save(MESSAGE)
     inbox.copy(1, inbox)
-    once_before(monkeypatch, BoxIndex, "write", life.crash)
+    once_before(monkeypatch, MailboxIndex, "write", life.crash)
     with pytest.raises(life.Crash):
         inbox.expunge(1)
     account = open_store().account(BOB)

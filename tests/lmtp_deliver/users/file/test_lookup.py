@@ -6,7 +6,7 @@ import pytest
 
 from lmtp_deliver.errors import SettingsError, UnknownUserError
 from lmtp_deliver.settings.schema import Lmtp
-from lmtp_deliver.users.addresses import readings
+from lmtp_deliver.users.addresses import candidate_recipients
 from lmtp_deliver.users.file import lookup
 from tests.support.lmtp import codes, stuffed
 from tests.support.mail import plain
@@ -22,7 +22,7 @@ def rcpt(server, *addresses):
 
 
 def meanings(address):
-    return readings(address, Lmtp(recipient_delimiter="+-"))
+    return candidate_recipients(address, Lmtp(recipient_delimiter="+-"))
 
 
 @pytest.fixture

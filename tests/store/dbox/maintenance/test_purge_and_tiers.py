@@ -7,9 +7,9 @@ from datetime import UTC, datetime
 import pytest
 
 from store import UnavailableError, fs
-from store.dbox.account.open_account import Journal
-from store.dbox.files.mdbox import Appender
-from store.dbox.files.sdbox import Singles
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.files.mdbox import MdboxWriter
+from store.dbox.files.sdbox import SdboxWriter
 from store.dbox.save import commit
 from tests.support import disk, life, mail
 from tests.support.life import BOB, CAROL, once_before, read_all
@@ -63,7 +63,7 @@ def test_message_that_no_index_names_goes_to_quarantine(open_store, root, monkey
     store = open_store(format=format, grace=0)
     inbox, stray = filled(store).mailbox(), mail.plain("stray")
     with monkeypatch.context() as patch:
-        for writer in (Appender, Singles):
+        for writer in (MdboxWriter, SdboxWriter):
             patch.setattr(writer, "undo", lambda _: None)
         once_before(patch, commit, "add_to_map", life.crash)
         with pytest.raises(life.Crash):
@@ -151,7 +151,7 @@ def test_conversion_both_ways_keeps_shared_messages_apart_and_whole(open_store, 
 
 @formats
 @pytest.mark.parametrize(
-    "step", [(Journal, "run"), (fs, "remove_durably")], ids=["before", "after"]
+    "step", [(OpenAccount, "run"), (fs, "remove_durably")], ids=["before", "after"]
 )
 @pytest.mark.parametrize("job", ["purge", "altmove", "convert"])
 def test_crash_around_the_commit_of_a_move(open_store, tmp_path, monkeypatch, format, step, job):
@@ -161,7 +161,7 @@ def test_crash_around_the_commit_of_a_move(open_store, tmp_path, monkeypatch, fo
     other = "sdbox" if format == "mdbox" else "mdbox"
     arguments = {"purge": [], "altmove": [datetime.now(UTC)], "convert": [other]}[job]
     with monkeypatch.context() as patch:
-        for writer in (Appender, Singles):
+        for writer in (MdboxWriter, SdboxWriter):
             patch.setattr(writer, "undo", lambda _: None)
         once_before(patch, *step, life.crash)
         with pytest.raises(life.Crash):
