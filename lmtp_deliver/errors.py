@@ -31,6 +31,10 @@ class TooLargeError(AgentError):
     pass
 
 
+class OverQuotaForNowError(store.OverQuotaError):
+    """The account is full, and `quota.defer` has the sender try again later."""
+
+
 class Outcome(NamedTuple):
     reply: str
     exit_code: int  # of `deliver`, from sysexits
@@ -38,21 +42,15 @@ class Outcome(NamedTuple):
 
 _OUR_TROUBLE = Outcome("451 4.3.0 Temporary local problem, try again later", os.EX_TEMPFAIL)
 _DISK_FULL = Outcome("452 4.3.1 Insufficient storage, try again later", os.EX_TEMPFAIL)
-_OVER_QUOTA = Outcome("552 5.2.2 Mailbox is full", os.EX_CANTCREAT)
-_OVER_QUOTA_FOR_NOW = Outcome("452 4.2.2 Mailbox is full, try again later", os.EX_TEMPFAIL)
 _OUTCOMES: dict[type[BaseException], Outcome] = {
     BadRecipientError: Outcome("501 5.1.3 Bad recipient address", os.EX_NOUSER),
     UnknownUserError: Outcome("550 5.1.1 No such user", os.EX_NOUSER),
     BadSenderError: Outcome("501 5.1.7 Bad sender address", os.EX_DATAERR),
     TooLargeError: Outcome("552 5.3.4 Message too large", os.EX_DATAERR),
     store.NoSpaceError: _DISK_FULL,
-    store.OverQuotaError: _OVER_QUOTA,
+    store.OverQuotaError: Outcome("552 5.2.2 Mailbox is full", os.EX_CANTCREAT),
+    OverQuotaForNowError: Outcome("452 4.2.2 Mailbox is full, try again later", os.EX_TEMPFAIL),
 }
-
-
-def defer_over_quota(defer: bool) -> None:
-    """For the whole process, so that replies, exit codes and the log agree."""
-    _OUTCOMES[store.OverQuotaError] = _OVER_QUOTA_FOR_NOW if defer else _OVER_QUOTA
 
 
 def outcome(error: BaseException) -> Outcome:

@@ -3,7 +3,7 @@
 import click
 
 from lmtp_deliver.cli.common import Context, conclude, json_option, progress_bar, say, say_json
-from lmtp_deliver.text.charsets import counted, printable
+from lmtp_deliver.text.display import counted, printable
 
 
 @click.group()

@@ -14,7 +14,7 @@ from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.cli.undelete import Choice, deleted_since_option, dry_run_option
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.runtime.process import hand_over
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from lmtp_deliver.users.file import backup as users_backup
 
 _DIRECTORY = click.Path(file_okay=False, path_type=Path)

@@ -15,7 +15,7 @@ import click
 from lmtp_deliver.backend.open_store import open_store
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.settings import Settings, load
-from lmtp_deliver.text.charsets import printable
+from lmtp_deliver.text.display import printable
 from store import Account, ConflictError, Mailbox, Store
 
 T = TypeVar("T")

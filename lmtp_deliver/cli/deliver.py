@@ -7,8 +7,11 @@ from typing import IO
 import click
 
 from lmtp_deliver import errors
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.cli.common import Context, complain, user_argument
-from lmtp_deliver.delivery.deliver import Agent, Delivery, Origin
+from lmtp_deliver.delivery import recipients
+from lmtp_deliver.delivery.deliver import Delivery
+from lmtp_deliver.delivery.headers import Origin
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.users.addresses import check_sender
 
@@ -47,9 +50,10 @@ def _deliver(context: Context, user: str, source: IO[bytes], sender: str) -> Non
     logs.configure(settings.log, only="delivered")  # a failure has its own line
     if sender.startswith("<") and sender.endswith(">"):
         sender = sender[1:-1]
-    with closing(Agent(settings, create=settings.storage.create)) as agent:
-        origin, recipient = Origin(check_sender(sender)), agent.recipient(user)
-        with closing(Delivery(agent, origin, [recipient])) as delivery:
+    with closing(Backend(settings, create=settings.storage.create)) as backend:
+        origin = Origin(check_sender(sender))
+        recipient = recipients.find(backend, user)
+        with closing(Delivery(backend, origin, [recipient])) as delivery:
             while block := source.read(_BLOCK):
                 delivery.write(block)
             [result] = delivery.finish()

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from lmtp_deliver.cli.common import complain, say, say_json, timestamp
-from lmtp_deliver.text.charsets import decode_field, size_text
+from lmtp_deliver.text.charsets import decode_field
+from lmtp_deliver.text.display import size_text
 from store import (
     DamagedError,
     Mailbox,

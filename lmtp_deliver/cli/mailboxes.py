@@ -3,7 +3,7 @@
 import click
 
 from lmtp_deliver.cli.common import Context, json_option, say, say_json, user_argument
-from lmtp_deliver.text.charsets import size_text
+from lmtp_deliver.text.display import size_text
 from store import Mailbox
 
 name_argument = click.argument("name")

@@ -14,7 +14,7 @@ from lmtp_deliver.cli.common import (
     say_json,
     user_argument,
 )
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from store import NotFoundError
 
 _SYSTEM_FLAGS = ("answered", "flagged", "deleted", "seen", "draft")

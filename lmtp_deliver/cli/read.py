@@ -21,7 +21,8 @@ from lmtp_deliver.cli.listing import print_messages
 from lmtp_deliver.dkim import keys, verify
 from lmtp_deliver.errors import AgentError
 from lmtp_deliver.text import message as message_text
-from lmtp_deliver.text.charsets import decode_field, printable, size_text
+from lmtp_deliver.text.charsets import decode_field
+from lmtp_deliver.text.display import printable, size_text
 
 _SHOWN_FIELDS = ("From", "To", "Cc", "Reply-To", "Date", "Subject", "Message-ID")
 

@@ -14,7 +14,7 @@ from lmtp_deliver.cli.common import (
     user_argument,
 )
 from lmtp_deliver.cli.recording import recorded
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from store import Finding, Store, account_name
 
 

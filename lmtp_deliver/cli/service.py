@@ -36,9 +36,9 @@ def init(context: Context, lost: str | None) -> None:
     store.verify()
     for role, path in store.roots.items():
         say(f"{role} root: {path}")
-    if isinstance(bucket := context.settings.attachments.root, str):
+    if context.settings.uses_s3:
         store.verify_bucket()
-        say(f"new attachments go to {bucket}")
+        say(f"new attachments go to {context.settings.attachments.root}")
 
 
 @click.command()

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import click
 
 from lmtp_deliver.cli.common import Context, json_option, say, say_json
-from lmtp_deliver.text.charsets import size_text
+from lmtp_deliver.text.display import size_text
 from store import Stats
 
 _BAR_WIDTH = 40

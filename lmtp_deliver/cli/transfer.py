@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from lmtp_deliver.cli.common import Context, complain, mailbox_option, progress, say, user_argument
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from lmtp_deliver.transfer import eml, importer, maildir, mbox, writing
 from lmtp_deliver.transfer.model import Report, TransferError
 from lmtp_deliver.transfer.sources import Source

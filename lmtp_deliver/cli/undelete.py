@@ -10,7 +10,7 @@ from lmtp_deliver.cli.common import Context, conclude, json_option, say, say_jso
 from lmtp_deliver.cli.criteria import Criteria, criteria_options, words_argument
 from lmtp_deliver.cli.listing import RecoverablePrinter
 from lmtp_deliver.cli.parameters import MOMENT
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from store import DamagedError, RecoverableMessage, UnavailableError, mailbox_name
 
 deleted_since_option = click.option(

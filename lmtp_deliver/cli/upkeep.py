@@ -9,7 +9,7 @@ import click
 from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
 from lmtp_deliver.cli.parameters import MOMENT
 from lmtp_deliver.cli.recording import recorded
-from lmtp_deliver.text.charsets import counted, size_text
+from lmtp_deliver.text.display import counted, size_text
 
 
 @click.command()

@@ -10,7 +10,8 @@ from lmtp_deliver.cli.common import Context, complain, json_option, say, say_jso
 from lmtp_deliver.cli.parameters import SIZE
 from lmtp_deliver.errors import SettingsError, describe
 from lmtp_deliver.runtime.process import hand_over
-from lmtp_deliver.text.charsets import counted, read_text, size_text
+from lmtp_deliver.text.display import counted, size_text
+from lmtp_deliver.text.files import read_text
 from lmtp_deliver.users.file import edit, passwd
 from lmtp_deliver.users.quota import usage
 from store import (

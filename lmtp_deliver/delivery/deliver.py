@@ -1,158 +1,87 @@
 """Deliver one message to its recipients: choose mailboxes, add headers, save, and log.
 
-Everything here may block. Each copy's headers name its own recipient and no other.
+Everything here may block, so the server calls it from threads.
 """
 
-import logging
 import random
-import threading
-import time
-import unicodedata
 from collections.abc import Callable, Sequence
-from email.utils import formatdate
-from functools import lru_cache
-from typing import NamedTuple
 
-from lmtp_deliver.backend.open_store import open_store
-from lmtp_deliver.errors import TooLargeError, defer_over_quota, describe
+from lmtp_deliver.backend.backend import Backend
+from lmtp_deliver.delivery.headers import Origin, delivery_headers
+from lmtp_deliver.delivery.recipients import mailbox_for, quota_error
+from lmtp_deliver.errors import TooLargeError
 from lmtp_deliver.runtime import logs
-from lmtp_deliver.settings import Settings
 from lmtp_deliver.text.charsets import decode_bytes
-from lmtp_deliver.users import addresses, quota
 from lmtp_deliver.users.addresses import Recipient
-from lmtp_deliver.users.file.lookup import UsersFile
-from store import Intake, InvalidError, NotFoundError, Saved, Store, Target
+from store import Intake, OverQuotaError, Saved, Target
 
 Results = list[Saved | Exception]
-_MAX_LOGGED_ID = 250
-_QUICK_SIZE, _QUICK_RECIPIENTS = 128 << 10, 50
-
-
-@lru_cache(1)
-def _date(second: int) -> str:
-    return formatdate(second, localtime=True)
-
-
-class Origin(NamedTuple):
-    sender: str
-    client: str = ""  # the From-domain of RFC 5321 4.4, if there is a client
-    protocol: str = "local"
-
-
-class Agent:
-    def __init__(self, settings: Settings, *, create: bool = False) -> None:
-        self.settings = settings
-        self._create = create
-        self._store: Store | None = None
-        self._opening = threading.Lock()
-        file = settings.users.file
-        self.users = UsersFile(file, settings.quota.default) if file else None
-        defer_over_quota(settings.quota.defer)
-
-    @property
-    def store(self) -> Store:
-        """Opened when needed, so that a volume which is away only defers mail."""
-        with self._opening:
-            self._store = self._store or open_store(self.settings, create=self._create)
-            return self._store
-
-    def verify_users(self) -> None:
-        if self.users:
-            self.users.verify()
-
-    def recipient(self, address: str) -> Recipient:
-        if self.users:
-            return self.users.find(addresses.candidate_recipients(address, self.settings.lmtp))
-        return self._anyone(address)
-
-    def recipient_at_once(self, address: str) -> Recipient | None:
-        """As recipient(), but None where that would block."""
-        if self.users:
-            return self.users.find_at_once(
-                addresses.candidate_recipients(address, self.settings.lmtp)
-            )
-        return self._anyone(address)
-
-    def _anyone(self, address: str) -> Recipient:
-        found, limit = (
-            addresses.candidate_recipients(address, self.settings.lmtp),
-            self.settings.quota.default,
-        )
-        return found[-1]._replace(quota=limit) if limit else found[-1]
-
-    def require_room(self, recipient: Recipient, size: int) -> None:
-        quota.require_room(self.store, recipient.account, recipient.quota, size)
-
-    def mailbox_for(self, recipient: Recipient) -> str:
-        if recipient.detail and self.settings.lmtp.save_to_detail_mailbox:
-            try:
-                account = self.store.account(recipient.account)
-                detail = unicodedata.normalize("NFC", recipient.detail)  # as mailbox names are
-                for box in sorted(account.mailboxes(), key=lambda b: b.name != detail):
-                    if box.name.lower() == detail.lower():
-                        return box.name
-            except (NotFoundError, InvalidError):
-                pass
-        return "INBOX"
-
-    def close(self) -> None:
-        """What was saved is durable already, so a failure here must not have it sent again."""
-        try:
-            if self._store:
-                self._store.close()
-        except Exception as error:
-            logs.event("cannot close the store", logging.WARNING, cause=describe(error))
+_MAX_LOGGED_MESSAGE_ID = 250
+_MAX_SIZE_IN_A_GROUP = 128 << 10
+_MAX_RECIPIENTS_IN_A_GROUP = 50
 
 
 class Delivery:
-    """One message. A failure while it arrives is kept, and becomes every recipient's result."""
+    """One message and its recipients. Call write() any number of times, and then finish().
 
-    def __init__(self, agent: Agent, origin: Origin, recipients: Sequence[Recipient]) -> None:
-        self._agent = agent
+    No method raises. A failure is kept, since the client must be read to the end of the message
+    before it can be told, and then becomes every recipient's result.
+    """
+
+    def __init__(self, backend: Backend, origin: Origin, recipients: Sequence[Recipient]) -> None:
+        self._backend = backend
         self._origin = origin
         self._recipients = recipients
         self._id = f"{random.getrandbits(48):012x}"
         self._intake: Intake | None = None
         self._failure: Exception | None = None
-        self._copies: list[int | Exception] = []  # for each recipient, the number of its target
+        self._target_numbers: list[int | Exception] = []
+        """For each recipient, the place of its copy among the targets, or why it has none."""
         self._message_id: bytes | None = None
         self._size = 0
         self._newline = b"\r\n"
 
     def write(self, data: bytes) -> None:
-        if not self._size and not self._origin.client:  # a local file may end its lines with LF
-            self._newline = b"\r\n" if data.partition(b"\n")[0].endswith(b"\r") else b"\n"
+        """Take the next piece of the message."""
+        if not self._size and not self._origin.client:
+            # A local file may end its lines with LF, and our headers should then do the same.
+            first_line = data.partition(b"\n")[0]
+            self._newline = b"\r\n" if first_line.endswith(b"\r") else b"\n"
         self._size += len(data)
+        limit = self._backend.settings.lmtp.max_message_size
         try:
-            if self._size > (limit := self._agent.settings.lmtp.max_message_size) > 0:
+            if limit and self._size > limit:
                 raise TooLargeError(f"the message is over lmtp.max_message_size ({limit} bytes)")
             if not self._failure:
-                self._intake = self._intake or self._agent.store.receive()
+                self._intake = self._intake or self._backend.store.receive()
                 self._intake.write(data)
         except Exception as error:
             self.fail(error)
 
     def fail(self, error: Exception) -> None:
-        """What is too large stays so, whatever else happens."""
+        """Give the message up. One that is too large stays so, since a retry could not help."""
         if not isinstance(self._failure, TooLargeError):
             self._failure = error
         self.close()
 
     @property
     def has_failed(self) -> bool:
+        """Whether the rest of the message will be thrown away."""
         return self._failure is not None
 
-    def is_quick(self, last_size: int) -> bool:
-        """Whether it would hold up others little, if they were finished together."""
-        settings, size = self._agent.settings, self._size + last_size
-        if size > _QUICK_SIZE or len(self._recipients) > _QUICK_RECIPIENTS:
+    def may_join_a_group(self, last_size: int) -> bool:
+        """Whether the message is so quick to save that others can be made to wait for it."""
+        settings = self._backend.settings
+        size = self._size + last_size
+        if size > _MAX_SIZE_IN_A_GROUP or len(self._recipients) > _MAX_RECIPIENTS_IN_A_GROUP:
             return False
-        parts = settings.attachments
-        may_wait = isinstance(parts.root, str) and size >= min(parts.min_size, parts.text_min_size)
-        return not (may_wait or settings.dkim.check == "full")
+        smallest_attachment = min(settings.attachments.min_size, settings.attachments.text_min_size)
+        may_wait_for_s3 = settings.uses_s3 and size >= smallest_attachment
+        may_wait_for_dns = settings.dkim.check == "full"
+        return not (may_wait_for_s3 or may_wait_for_dns)
 
-    def finish_unless_shared(self, last: bytes) -> Results | None:
-        """None if it has a part for S3, which may be slow. Then call finish()."""
+    def finish_unless_it_has_attachments(self, last: bytes) -> Results | None:
+        """As finish(), but return None if a part must be stored apart. Then call finish()."""
         self.write(last)
         try:
             if self._intake and self._intake.count_attachments():
@@ -162,31 +91,37 @@ class Delivery:
         return self.finish()
 
     def finish(self, last: bytes = b"") -> Results:
-        """A result for each recipient, in order. Never raises."""
+        """Take the last piece, and save the message. Return each recipient's result, in order."""
         answers: dict[Delivery, Results] = {}
         self.finish_all({self: last}, answers.__setitem__)
         return answers[self]
 
     @staticmethod
     def finish_all(
-        endings: dict["Delivery", bytes], answer: Callable[["Delivery", Results], object]
+        last_pieces: dict["Delivery", bytes], answer: Callable[["Delivery", Results], object]
     ) -> None:
         """As finish(), with one set of syncs for all. Each is answered as soon as it can be."""
-        ready = {each: work for each, last in endings.items() if (work := each._prepare(last))}
-        order, left = list(ready), dict(endings)
+        saving: list[Delivery] = []
+        messages: list[tuple[Intake, list[Target]]] = []
+        for delivery, last in last_pieces.items():
+            if message := delivery._prepare(last):
+                saving.append(delivery)
+                messages.append(message)
+        unanswered = dict.fromkeys(last_pieces)
 
-        def done(number: int, saved: Results) -> None:
-            results = order[number]._conclude(saved)
-            del left[order[number]]
-            answer(order[number], results)
+        def on_saved(number: int, saved: Results) -> None:
+            delivery = saving[number]
+            results = delivery._conclude(saved)
+            del unanswered[delivery]
+            answer(delivery, results)
 
         try:
-            Intake.save_all(list(ready.values()), done)
+            Intake.save_all(messages, on_saved)
         except Exception as error:
-            for each in left:
-                each.fail(error)
-        for each in left:  # it has failed, or has no target
-            answer(each, each._conclude([]))
+            for delivery in unanswered:
+                delivery.fail(error)
+        for delivery in unanswered:  # Each of these has failed, or has no target.
+            answer(delivery, delivery._conclude([]))
 
     def _prepare(self, last: bytes) -> tuple[Intake, list[Target]] | None:
         self.write(last)
@@ -199,63 +134,73 @@ class Delivery:
         return None
 
     def _targets(self) -> list[Target]:
-        """Recipients with the same account and mailbox share a copy."""
+        """Recipients with the same account and mailbox share one copy."""
         targets: list[Target] = []
         numbers: dict[tuple[str, str], int] = {}
         for recipient in self._recipients:
             try:
-                place = (recipient.account, self._agent.mailbox_for(recipient))
+                mailbox = mailbox_for(self._backend, recipient)
             except Exception as error:
-                self._copies.append(error)
+                self._target_numbers.append(error)
                 continue
-            self._copies.append(numbers.setdefault(place, len(numbers)))
-            if len(numbers) > len(targets):
-                headers = self._headers(recipient)
-                targets.append(Target(*place, headers, quota=recipient.quota or None))
+            place = (recipient.account, mailbox)
+            if place not in numbers:
+                numbers[place] = len(targets)
+                targets.append(self._target(recipient, mailbox))
+            self._target_numbers.append(numbers[place])
         return targets
 
+    def _target(self, recipient: Recipient, mailbox: str) -> Target:
+        hostname = self._backend.settings.lmtp.hostname
+        headers = delivery_headers(self._origin, recipient.address, hostname, self._id)
+        prefix = headers.replace(b"\n", self._newline)
+        return Target(recipient.account, mailbox, prefix, quota=recipient.quota or None)
+
     def _conclude(self, saved: Results) -> Results:
+        """Turn the result of each target into that of each recipient, and log them."""
         self.close()
-        copies = [self._failure] * len(self._recipients) if self._failure else self._copies
-        results = [copy if isinstance(copy, Exception) else saved[copy] for copy in copies]
+        results: Results
+        if self._failure:
+            results = [self._failure] * len(self._recipients)
+        else:
+            results = [self._result(number, saved) for number in self._target_numbers]
+        # A recipient that was given twice is logged once.
         for recipient, result in dict(zip(self._recipients, results, strict=True)).items():
             self._log(recipient, result)
         return results
 
-    def _headers(self, recipient: Recipient) -> bytes:
-        sender, client, protocol = self._origin
-        source = f"from {client}\n\t" if client else ""
-        headers = (
-            f"Return-Path: <{sender}>\n"
-            f"Delivered-To: {recipient.address}\n"
-            f"Received: {source}by {self._agent.settings.lmtp.hostname} with {protocol}"
-            f" id {self._id};\n\t{_date(int(time.time()))}\n"
-        )
-        return headers.encode(errors="surrogateescape").replace(b"\n", self._newline)
+    def _result(self, target_number: int | Exception, saved: Results) -> Saved | Exception:
+        if isinstance(target_number, Exception):
+            return target_number
+        result = saved[target_number]
+        if isinstance(result, OverQuotaError):
+            return quota_error(self._backend.settings, result)
+        return result
 
     def _log(self, recipient: Recipient, result: Saved | Exception) -> None:
         fields = {
             "id": self._id,
             "sender": f"<{self._origin.sender}>",
             "recipient": f"<{recipient.address}>",
-            "message_id": decode_bytes((self._message_id or b"")[:_MAX_LOGGED_ID]),
+            "message_id": decode_bytes((self._message_id or b"")[:_MAX_LOGGED_MESSAGE_ID]),
         }
-        if isinstance(result, Saved):
-            logs.event(
-                "delivered",
-                **fields,
-                size=result.size,
-                saved=max(result.size - result.stored, 0),
-                mailbox=result.mailbox,
-                uid=result.uid,
-                guid=result.guid,
-                dkim=",".join(f"{each.domain}:{each.result}" for each in result.dkim) or None,
-                stored_whole="dkim" if result.fell_back else None,
-            )
-        else:
+        if isinstance(result, Exception):
             logs.failure(result, **fields, size=self._size)
+            return
+        logs.event(
+            "delivered",
+            **fields,
+            size=result.size,
+            saved=max(result.size - result.stored, 0),
+            mailbox=result.mailbox,
+            uid=result.uid,
+            guid=result.guid,
+            dkim=",".join(f"{each.domain}:{each.result}" for each in result.dkim) or None,
+            stored_whole="dkim" if result.fell_back else None,
+        )
 
     def close(self) -> None:
+        """Free the spool. Whatever has not been saved is dropped."""
         intake, self._intake = self._intake, None
         if intake:
             intake.close()

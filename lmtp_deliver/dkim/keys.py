@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.settings.schema import Dkim
-from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.text.files import read_text
 
 Lookup = Callable[[str], bytes | None]
 _CACHED, _FOR_SECONDS = 4096, 300

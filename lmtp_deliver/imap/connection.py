@@ -8,7 +8,8 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager, suppress
 
-from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.auth.sasl import Credentials
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.imap import dispatch, errors, guard
 from lmtp_deliver.imap.channel import LIMIT, Channel
 from lmtp_deliver.imap.commands import append, idle, login
@@ -20,7 +21,7 @@ from lmtp_deliver.runtime import logs
 from lmtp_deliver.runtime.client_stream import BLOCK, HANDSHAKE_SECONDS, ClientStream
 from lmtp_deliver.runtime.metrics import Counters
 from lmtp_deliver.text.charsets import decode_bytes
-from lmtp_deliver.users.file.passwd import User
+from lmtp_deliver.users.directory import User
 
 _MOST_BEFORE_LOGIN = 30  # commands
 _CLOSING_SECONDS = 30  # asyncio gives up then
@@ -30,11 +31,11 @@ _HASHING_AT_ONCE = 2  # Argon2 takes 64 MB
 class Shared:
     """What the connections of one worker have in common."""
 
-    def __init__(self, agent: Agent, tls: ssl.SSLContext | None, counters: Counters) -> None:
-        self.agent = agent
+    def __init__(self, backend: Backend, tls: ssl.SSLContext | None, counters: Counters) -> None:
+        self.backend = backend
         self.tls = tls
         self.counters = counters
-        self.guard = guard.Guard(agent.settings.imap)
+        self.guard = guard.Guard(backend.settings.imap)
         self.watcher = Watcher()
         self.hashing = ThreadPoolExecutor(_HASHING_AT_ONCE)
 
@@ -42,7 +43,7 @@ class Shared:
 class Connection:
     def __init__(self, shared: Shared, begins_with_tls: bool) -> None:
         self._shared = shared
-        self._settings = shared.agent.settings.imap
+        self._settings = shared.backend.settings.imap
         self._is_secure = begins_with_tls
         self._wire: ClientStream | None = None
         self._stopping = False
@@ -106,7 +107,7 @@ class Connection:
         assert wire
         offers_tls = bool(self._shared.tls) and not self._is_secure
         self._session = Session(
-            self._shared.agent, self._is_secure or not self._network, offers_tls
+            self._shared.backend, self._is_secure or not self._network, offers_tls
         )
         self._channel = Channel(wire)
         wire.end_by(self._login_by)
@@ -187,7 +188,7 @@ class Connection:
             await self._channel.wire.start_tls(self._shared.tls)
         self._is_secure, self._session.is_private, self._session.offers_tls = True, True, False
 
-    async def _log_in(self, given: login.Credentials) -> None:
+    async def _log_in(self, given: Credentials) -> None:
         async with self._until(self._login_by):
             user = await self._verified(given)
         self._take_place(user.account)
@@ -195,11 +196,11 @@ class Connection:
         self._session.user, self._channel.limit = user, LIMIT
         self._channel.wire.end_by(self._loop.time() if self._stopping else None)
 
-    async def _verified(self, given: login.Credentials) -> User:
+    async def _verified(self, given: Credentials) -> User:
         shared, loop = self._shared, self._loop
         async with shared.guard.turn(self._network):
             answer_at = loop.time() + self._settings.failure_delay
-            user = await loop.run_in_executor(shared.hashing, login.verified, shared.agent, given)
+            user = await loop.run_in_executor(shared.hashing, login.log_in, shared.backend, given)
             shared.counters.add("login succeeded" if user else "login failed")
             if user:
                 return user

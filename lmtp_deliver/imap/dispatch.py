@@ -98,7 +98,7 @@ def run(session: Session, request: Request, handler: Handler) -> Iterator[bytes]
             return
     farewell = None
     try:
-        yield from news(session, may_expunge=not request.holds_numbers)
+        yield from session.untagged_updates(may_expunge=not request.holds_numbers)
     except ByeError as error:  # a client that missed the result would do the command again
         farewell = error
     if request.name in ("EXPUNGE", "MOVE") and "QRESYNC" in session.enabled:  # RFC 7162 3.2.7
@@ -107,14 +107,3 @@ def run(session: Session, request: Request, handler: Handler) -> Iterator[bytes]
     yield failure or b"%s OK %s%s done\r\n" % (request.label, code, request.name.encode())
     if farewell:
         raise farewell
-
-
-def news(session: Session, *, may_expunge: bool = True) -> list[bytes]:
-    """Trouble here must not fail a command that has been carried out, or it would be repeated."""
-    try:
-        view = session.selected
-        return view.catch_up(session.enabled, may_expunge=may_expunge) if view else []
-    except ByeError:
-        raise
-    except Exception as error:
-        return [errors.response(b"*", error, session.name)]

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.backend.backend import Backend
+from lmtp_deliver.imap import errors
 from lmtp_deliver.imap.errors import BadError, ByeError, NoError
 from lmtp_deliver.imap.sections import Bookmark
 from lmtp_deliver.imap.view import View
-from lmtp_deliver.users.file.passwd import User
+from lmtp_deliver.users.directory import User
 from store import Account, Mailbox, NotFoundError
 
 _ALWAYS = "IMAP4rev1 LITERAL+ SASL-IR ID ENABLE IDLE NAMESPACE UNSELECT CHILDREN UIDPLUS MOVE"
@@ -18,7 +19,7 @@ _ALWAYS += " QUOTA QUOTA=RES-STORAGE"
 class Session:
     """Its commands run in any thread, but one at a time."""
 
-    agent: Agent
+    backend: Backend
     is_private: bool  # a password may be sent
     offers_tls: bool
     user: User | None = None
@@ -36,7 +37,7 @@ class Session:
         """The only way to mail: no command names an account."""
         if not self.user:
             raise BadError("Log in first")
-        return self.agent.store.account(self.user.account)
+        return self.backend.store.account(self.user.account)
 
     @property
     def view(self) -> View:
@@ -68,11 +69,25 @@ class Session:
 
     def confirm_user(self) -> None:
         """A login lasts only as long as its password."""
-        if self.user and self.agent.users:
-            now = self.agent.users.user(self.user.account)
+        if self.user:
+            now = self.backend.users.user(self.user.account)
             if not now or now.password != self.user.password:
                 raise ByeError("The password has changed; log in again")
             self.user = now
+
+    def untagged_updates(self, *, may_expunge: bool = True) -> list[bytes]:
+        """Return the responses that tell the client what has changed in the selected mailbox.
+
+        Trouble here must not fail a command that has been carried out, or it would be repeated.
+        """
+        if not self.selected:
+            return []
+        try:
+            return self.selected.catch_up(self.enabled, may_expunge=may_expunge)
+        except ByeError:
+            raise
+        except Exception as error:
+            return [errors.response(b"*", error, self.name)]
 
     def enable(self, *extensions: str) -> list[bytes]:
         """RFC 7162 3.1: CONDSTORE also comes into force with the first command that uses it."""

@@ -3,7 +3,9 @@
 import asyncio
 
 from lmtp_deliver import errors
-from lmtp_deliver.delivery.deliver import Delivery, Origin
+from lmtp_deliver.delivery import recipients
+from lmtp_deliver.delivery.deliver import Delivery
+from lmtp_deliver.delivery.headers import Origin
 from lmtp_deliver.lmtp.receiver import MessageReceiver, Shared
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.users.addresses import Recipient, check_sender
@@ -12,7 +14,7 @@ from lmtp_deliver.users.addresses import Recipient, check_sender
 class Handler:
     def __init__(self, shared: Shared) -> None:
         self.shared = shared
-        self.agent = shared.agent
+        self.backend = shared.backend
         self.receiver: MessageReceiver | None = None
         self.client = ""
         self.origin: Origin | None = None
@@ -37,10 +39,11 @@ class Handler:
     async def rcpt(self, address: str, size: int = 0) -> str:
         """`size` is MAIL's SIZE, or 0."""
         try:
-            if not (recipient := self.agent.recipient_at_once(address)):
-                recipient = await asyncio.to_thread(self.agent.recipient, address)
+            recipient = recipients.find_at_once(self.backend, address)
+            if not recipient:
+                recipient = await asyncio.to_thread(recipients.find, self.backend, address)
             if recipient.quota:
-                await asyncio.to_thread(self.agent.require_room, recipient, size)
+                await asyncio.to_thread(recipients.require_room, self.backend, recipient, size)
             self.recipients.append(recipient)
         except Exception as error:
             return logs.failure(error, recipient=f"<{address}>")
@@ -51,7 +54,7 @@ class Handler:
         assert self.origin
         if not self.receiver:
             self.receiver = MessageReceiver(
-                self.shared, Delivery(self.agent, self.origin, self.recipients)
+                self.shared, Delivery(self.backend, self.origin, self.recipients)
             )
         return self.receiver
 

@@ -38,7 +38,7 @@ class Connection(LMTP):
     ) -> None:
         self._handler = handler
         self._on_close = on_close
-        self._settings = handler.agent.settings.lmtp
+        self._settings = handler.backend.settings.lmtp
         self._wire: ClientStream | None = None
         self._stop_by: float | None = None
         self._tls = tls

@@ -6,7 +6,8 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 from lmtp_deliver import errors
-from lmtp_deliver.delivery.deliver import Agent, Delivery, Results
+from lmtp_deliver.backend.backend import Backend
+from lmtp_deliver.delivery.deliver import Delivery, Results
 from lmtp_deliver.delivery.group_commit import GroupCommit
 from lmtp_deliver.runtime.metrics import Counters
 from store import NoSpaceError, Saved
@@ -17,7 +18,7 @@ _HAND_OVER = 512 << 10  # smaller mail reaches a thread in one step
 class Shared(NamedTuple):
     """What all connections of a worker have in common."""
 
-    agent: Agent
+    backend: Backend
     group_commit: GroupCommit
     counters: Counters
     savers: Executor  # for large mail, so that a slow save holds up no recipient
@@ -44,7 +45,7 @@ class MessageReceiver:
                 self._release()
 
     def _room(self, data: bytes) -> bool:
-        counters, limit = self._shared.counters, self._shared.agent.settings.lmtp.max_spool
+        counters, limit = self._shared.counters, self._shared.backend.settings.lmtp.max_spool
         self._spooled += len(data)
         counters.add("spool", len(data))
         return not limit or counters.table.total("spool") <= limit
@@ -68,12 +69,12 @@ class MessageReceiver:
 
     async def _save(self, last: bytes) -> Results:
         delivery, shared = self._delivery, self._shared
-        if delivery.is_quick(len(last)):
+        if delivery.may_join_a_group(len(last)):
             return await shared.group_commit.finish(delivery, last)
         run = asyncio.get_running_loop().run_in_executor
-        if not isinstance(shared.agent.settings.attachments.root, str):
+        if not shared.backend.settings.uses_s3:
             return await run(shared.savers, delivery.finish, last)
-        results = await run(shared.savers, delivery.finish_unless_shared, last)
+        results = await run(shared.savers, delivery.finish_unless_it_has_attachments, last)
         return await run(shared.uploaders, delivery.finish) if results is None else results
 
     def abandon(self) -> None:

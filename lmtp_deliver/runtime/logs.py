@@ -15,7 +15,7 @@ from functools import lru_cache
 
 from lmtp_deliver import errors
 from lmtp_deliver.settings.schema import Log
-from lmtp_deliver.text.charsets import printable
+from lmtp_deliver.text.display import printable
 
 _is_bare = re.compile(r"[!#-\[\]-~]+").fullmatch
 

@@ -15,12 +15,12 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 from lmtp_deliver import errors
+from lmtp_deliver.backend.backend import open_directory
 from lmtp_deliver.backend.open_store import open_store
-from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.runtime import job_records
 from lmtp_deliver.runtime.metrics import BUCKETS, RESULTS, Table
 from lmtp_deliver.settings import Settings
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from store import StoreError
 
 _SECONDS = 10
@@ -112,7 +112,7 @@ class Report(NamedTuple):
         if not self.workers:
             return "no worker is running"
         try:
-            Agent(self.settings).verify_users()
+            open_directory(self.settings).verify()
             with open_store(self.settings) as store:
                 store.verify()
                 store.require_space()

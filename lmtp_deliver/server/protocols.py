@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Protocol, TypeAlias
 
-from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.delivery.group_commit import GroupCommit
 from lmtp_deliver.lmtp import protocol
 from lmtp_deliver.lmtp.handler import Handler
@@ -27,13 +27,13 @@ class Connection(Protocol):
 
 Connect: TypeAlias = Callable[[bool], Connection]
 """Its argument says whether the client begins with TLS."""
-Start: TypeAlias = Callable[[Agent, ssl.SSLContext | None, Counters], Connect]
+Start: TypeAlias = Callable[[Backend, ssl.SSLContext | None, Counters], Connect]
 
 
 class _Lmtp:
     def __init__(self, shared: Shared, tls: ssl.SSLContext | None) -> None:
         self._closed = asyncio.Event()
-        self._grace = shared.agent.settings.lmtp.drain_timeout
+        self._grace = shared.backend.settings.lmtp.drain_timeout
         self._protocol = protocol.Connection(Handler(shared), tls, self._closed.set)
 
     async def serve(self, client: socket.socket) -> None:
@@ -44,9 +44,9 @@ class _Lmtp:
         self._protocol.stop(self._grace)
 
 
-def _lmtp(agent: Agent, tls: ssl.SSLContext | None, counters: Counters) -> Connect:
+def _lmtp(backend: Backend, tls: ssl.SSLContext | None, counters: Counters) -> Connect:
     shared = Shared(
-        agent, GroupCommit(), counters, ThreadPoolExecutor(_SAVERS), ThreadPoolExecutor(_SAVERS)
+        backend, GroupCommit(), counters, ThreadPoolExecutor(_SAVERS), ThreadPoolExecutor(_SAVERS)
     )
     return lambda _: _Lmtp(shared, tls)
 

@@ -15,8 +15,8 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from lmtp_deliver import errors
+from lmtp_deliver.backend.backend import open_directory
 from lmtp_deliver.backend.open_store import open_store
-from lmtp_deliver.delivery.deliver import Agent
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.runtime import logs, process
 from lmtp_deliver.runtime.metrics import SLOTS, Counters, Table
@@ -106,7 +106,7 @@ class Supervisor:
         process.drop_root(self._settings.service)
         root = _verified_root(self._settings)
         try:
-            Agent(self._settings).verify_users()
+            open_directory(self._settings).verify()
         except (SettingsError, OSError) as error:  # it is read again for each recipient
             logs.event("all mail is deferred", logging.ERROR, cause=errors.describe(error))
         self._fill()
@@ -187,7 +187,7 @@ class Supervisor:
         _verified_root(settings)
         self._require_users(settings)
         if settings.users.file != self._settings.users.file:
-            Agent(settings).verify_users()
+            open_directory(settings).verify()
         try:
             self._tls = self._contexts(settings)
         except PermissionError as error:  # the key was read as root

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import uvloop
 
-from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.runtime.metrics import Counters
 from lmtp_deliver.server.children import RETIRE, TLS_CONNECTION
@@ -32,8 +32,8 @@ def run(
     """Serve the connections that arrive on the channel."""
     _keep_freed_memory()
     gc.freeze()  # the collector need not go through all that was imported
-    agent = Agent(settings)
-    uvloop.run(_Worker(start(agent, tls, counters), counters, channel).serve(agent.close))
+    backend = Backend(settings)
+    uvloop.run(_Worker(start(backend, tls, counters), counters, channel).serve(backend.close))
 
 
 def _keep_freed_memory() -> None:

@@ -168,3 +168,8 @@ class Settings:
     service: Service = field(default_factory=Service)
     metrics: Metrics = field(default_factory=Metrics)
     log: Log = field(default_factory=Log)
+
+    @property
+    def uses_s3(self) -> bool:
+        """Whether new attachments go to a bucket, and not to a directory."""
+        return isinstance(self.attachments.root, str)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.settings.schema import Settings
 from lmtp_deliver.settings.values import Kind
-from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.text.files import read_text
 
 _PREFIX = "LMTP_DELIVER_"
 KINDS: dict[str, Kind] = {

@@ -7,7 +7,7 @@ from pathlib import Path
 from string import ascii_lowercase
 from typing import NamedTuple
 
-from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.text.files import read_text
 from lmtp_deliver.transfer import reading, writing
 from lmtp_deliver.transfer.model import TransferError
 

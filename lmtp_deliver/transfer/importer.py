@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
 from lmtp_deliver.transfer.sources import Source
 from store import (

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from string import ascii_lowercase
 
-from lmtp_deliver.text.charsets import counted
+from lmtp_deliver.text.display import counted
 from lmtp_deliver.transfer import dovecot, names, reading, writing
 from lmtp_deliver.transfer.dovecot import UidList, split_name
 from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError

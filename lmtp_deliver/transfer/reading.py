@@ -13,7 +13,7 @@ from itertools import chain
 from pathlib import Path
 from typing import IO
 
-from lmtp_deliver.text.charsets import encoding_of
+from lmtp_deliver.text.files import encoding_of
 from lmtp_deliver.transfer.model import BLOCK, TransferError
 
 FIELD = re.compile(rb"[!-9;-~]+[ \t]*:")

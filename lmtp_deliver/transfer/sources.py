@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from lmtp_deliver.text.charsets import encoding_of
+from lmtp_deliver.text.files import encoding_of
 from lmtp_deliver.transfer import dovecot, eml, maildir, mbox, names, reading
 from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import atexit
+import os
 import re
 import shutil
 import tempfile
@@ -9,19 +10,20 @@ import time
 from functools import cache
 from pathlib import Path
 
-from lmtp_deliver.delivery.deliver import Agent
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.imap import dispatch, errors
 from lmtp_deliver.imap.channel import Channel
 from lmtp_deliver.imap.commands import append, login
 from lmtp_deliver.imap.grammar import LITERAL_AT_END, Parser, Request
 from lmtp_deliver.imap.session import Session
-from lmtp_deliver.settings.schema import Lmtp, Settings, Storage
-from lmtp_deliver.users.file.passwd import User
+from lmtp_deliver.settings.schema import Lmtp, Settings, Storage, Users
+from lmtp_deliver.users.directory import User
+from lmtp_deliver.users.file.passwd import new_line
 from store import Target
 from tests.support.imap import parse_response
 from tests.support.mail import noise, plain, with_attachment
 
-BOB = User("bob@example.org", 1, 1 << 20, "")
+BOB = User("bob@example.org", 1 << 20, "x")
 NESTED = b"Content-Type: message/rfc822\n\n" + with_attachment(b"inner")
 CPU_SECONDS = 2
 COMMANDS = r"""CAPABILITY|NOOP|LOGOUT|CHECK|CLOSE|UNSELECT|NAMESPACE|IDLE|STARTTLS|EXPUNGE
@@ -54,30 +56,33 @@ class Stage:
         self._home = Path(tempfile.mkdtemp())
         atexit.register(shutil.rmtree, self._home)
         self._open()
-        account = self.agent.store.account(BOB.account, create=True)
+        account = self.backend.store.account(BOB.account, create=True)
         account.create_mailbox("a/b")
         account.subscribe("a/b")
         for message in (plain(), with_attachment(noise(40_000)), NESTED, b"\0\xff"):
-            with self.agent.store.receive() as intake:
+            with self.backend.store.receive() as intake:
                 intake.write(message)
                 intake.save([Target(BOB.account, "INBOX")])
         assert b"* 4 EXISTS" in b"".join(answer(self._session(), b"t SELECT INBOX"))
-        self.agent.close()
+        self.backend.close()
         shutil.copytree(self._home / "store", self._home / "copy")
         self._open()
         self._stamp = self._session().account.stamp()
 
     def _open(self):
         storage = Storage(root=self._home / "store", min_free=0)
-        settings = Settings(storage=storage, lmtp=Lmtp(max_message_size=9999))
-        self.agent = Agent(settings, create=True)
+        users = self._home / "passwd"
+        users.write_text(new_line(BOB.account, BOB.password, BOB.quota) + "\n")
+        os.utime(users, (0, 0))  # a file that has only just changed is waited for
+        settings = Settings(storage=storage, users=Users(users), lmtp=Lmtp(max_message_size=9999))
+        self.backend = Backend(settings, create=True)
 
     def _session(self):
-        return Session(self.agent, is_private=True, offers_tls=False, user=BOB)
+        return Session(self.backend, is_private=True, offers_tls=False, user=BOB)
 
     def session(self):
         if self._session().account.stamp() != self._stamp:
-            self.agent.close()
+            self.backend.close()
             shutil.rmtree(self._home / "store")
             shutil.copytree(self._home / "copy", self._home / "store")
             self._open()
@@ -158,7 +163,7 @@ stage = cache(Stage)
 
 
 def run(data):
-    check(Session(stage().agent, is_private=True, offers_tls=False), data)
+    check(Session(stage().backend, is_private=True, offers_tls=False), data)
     session = stage().session()
     answer(session, b"t ENABLE QRESYNC")
     answer(session, b"t SELECT INBOX")

@@ -35,7 +35,7 @@ async def append(session: Session, request: Request, channel: Channel) -> None:
 def _begin(session: Session, target: Target, size: int) -> Intake:
     """Refuse before the message is sent, where that is possible."""
     session.confirm_user()
-    if size > (limit := session.agent.settings.lmtp.max_message_size) > 0:
+    if size > (limit := session.backend.settings.lmtp.max_message_size) > 0:
         raise NoError(f"[TOOBIG] A message may have {limit} bytes")
     if not size:
         raise NoError("[CANNOT] The message is empty")
@@ -43,8 +43,8 @@ def _begin(session: Session, target: Target, size: int) -> Intake:
     target.quota = session.quota
     if target.quota and session.account.usage().size + size > target.quota:
         raise OverQuotaError("The account has no room for this message")
-    session.agent.store.require_space()
-    return session.agent.store.receive()
+    session.backend.store.require_space()
+    return session.backend.store.receive()
 
 
 class _Upload:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from lmtp_deliver.errors import AgentError
-from lmtp_deliver.imap import dispatch
 from lmtp_deliver.imap.channel import Channel
 from lmtp_deliver.imap.errors import BadError
 from lmtp_deliver.imap.grammar import Request
@@ -34,7 +33,7 @@ async def idle(session: Session, request: Request, channel: Channel, watcher: Wa
 def _news(session: Session) -> Iterator[bytes]:
     with suppress(AgentError, OSError):  # mail is not shown until the users file is back
         session.confirm_user()
-        yield from dispatch.news(session)
+        yield from session.untagged_updates()
 
 
 async def _has_input(wire: ClientStream, change: asyncio.Future[None]) -> bool:

@@ -99,7 +99,7 @@ def _line(kind: bytes, attributes: list[str], name: str, more: bytes = b"") -> b
 def _special_uses(session: Session, names: Iterable[str]) -> dict[str, list[str]]:
     """Each use goes to the first of its mailboxes that exists."""
     holders: dict[str, str] = {}
-    for use, _, name in (x.partition("=") for x in session.agent.settings.imap.special_use):
+    for use, _, name in (x.partition("=") for x in session.backend.settings.imap.special_use):
         if name in names:
             holders.setdefault(f"\\{use.title()}", name)
     return {name: [use for use in holders if holders[use] == name] for name in holders.values()}

@@ -1,58 +1,45 @@
 """LOGIN, and AUTHENTICATE PLAIN (RFC 4616, RFC 4959)."""
 
 import base64
-from contextlib import suppress
-from typing import NamedTuple
 
-from lmtp_deliver.auth import passwords
-from lmtp_deliver.delivery.deliver import Agent
-from lmtp_deliver.errors import SettingsError
+from lmtp_deliver.auth import sasl
+from lmtp_deliver.auth.sasl import Credentials
+from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.imap import errors
 from lmtp_deliver.imap.channel import Channel
 from lmtp_deliver.imap.errors import BadError, NoError
 from lmtp_deliver.imap.grammar import Request
-from lmtp_deliver.users.file.passwd import User
-from store import account_name
-
-
-class Credentials(NamedTuple):
-    user: bytes
-    password: bytes
-    acting_as: bytes = b""
+from lmtp_deliver.users.directory import User
 
 
 async def credentials(request: Request, channel: Channel) -> Credentials:
+    """Read the credentials from the command, and ask the client for them if need be."""
     if request.name == "LOGIN":
-        given = Credentials(request.space().astring(), request.space().astring())
+        user = request.space().astring()
+        password = request.space().astring()
         request.end()
-        return given
+        return Credentials(user, password)
     if request.space().word() != "PLAIN":
         raise NoError("The only mechanism is PLAIN")
     if request.at_end:
         channel.wire.send(b"+ \r\n")
-    text = await channel.line() if request.at_end else request.space().rest
+        text = await channel.line()
+    else:
+        text = request.space().rest
     try:
-        fields = base64.b64decode(b"" if text == b"=" else text, validate=True).split(b"\0")
+        message = b"" if text == b"=" else base64.b64decode(text, validate=True)
     except ValueError:
         raise BadError("Cancelled" if text == b"*" else "Expected base64") from None
-    acting_as, user, password = fields if len(fields) == 3 else [b""] * 3
-    return Credentials(user, password, acting_as)
+    return sasl.parse_plain(message)
 
 
-def verified(agent: Agent, given: Credentials) -> User | None:
-    """Slow, and as slow for a user who does not exist. Nobody may act as another."""
-    account = None
-    with suppress(ValueError):
-        names = {
-            account_name(name.decode()) for name in (given.user, given.acting_as or given.user)
-        }
-        [account] = names
-    user = agent.users.user(account) if account and agent.users else None
+def log_in(backend: Backend, given: Credentials) -> User | None:
+    """Return the user if the credentials are right. Raises if the account cannot be used now."""
     try:
-        if not (passwords.verify(given.password, user.password if user else None) and user):
-            return None
-    except SettingsError as error:  # another answer would tell that the account exists
-        errors.log(error, account)
+        user = sasl.authenticate(backend.users, given)
+    except sasl.UnusablePasswordError as error:
+        errors.log(error, error.account)
         return None
-    agent.store.account(user.account, create=True)
+    if user:
+        backend.store.account(user.account, create=True)
     return user

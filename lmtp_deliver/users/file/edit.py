@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.text.files import read_text
 from lmtp_deliver.users.file import passwd
 from store import ConflictError, NotFoundError
 

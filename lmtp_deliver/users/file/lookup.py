@@ -8,15 +8,15 @@ import logging
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from lmtp_deliver.errors import SettingsError, UnknownUserError
 from lmtp_deliver.runtime import logs
-from lmtp_deliver.text.charsets import read_text
+from lmtp_deliver.text.files import read_text
 from lmtp_deliver.users.addresses import Recipient
-from lmtp_deliver.users.file.passwd import User, parse
+from lmtp_deliver.users.directory import User
+from lmtp_deliver.users.file.passwd import UserLine, parse
 
 SETTLE = 1.0  # seconds; also longer than a tick of the clock that stamps files
 
@@ -30,7 +30,7 @@ class _Stamp(NamedTuple):
 
 class _Version(NamedTuple):
     text: str
-    users: dict[str, User]
+    users: dict[str, UserLine]
     problem: str | None
     settled: _Stamp | None = None
 
@@ -42,45 +42,47 @@ class _Version(NamedTuple):
 
 
 class UsersFile:
+    """A UserDirectory that reads a passwd-file again whenever that has changed."""
+
     def __init__(self, path: Path, default_quota: int) -> None:
         self._path = path
         self._default_quota = default_quota
         self._version = self._parse("")
         self._reading = threading.Lock()
 
-    def find_at_once(self, candidate_recipients: Sequence[Recipient]) -> Recipient | None:
+    def find_at_once(self, candidates: Sequence[Recipient]) -> Recipient | None:
         """For the price of one stat(). None if the file must be read first."""
         version = self._version
         if version.settled != self._stamp():
             return None
-        return self._recipient(version, candidate_recipients)
+        return self._recipient(version, candidates)
 
-    def find(self, candidate_recipients: Sequence[Recipient]) -> Recipient:
+    def find(self, candidates: Sequence[Recipient]) -> Recipient:
         """The first reading that names a user. It may wait for the file to settle."""
-        return self._recipient(self._knowing(candidate_recipients[0].account), candidate_recipients)
+        return self._recipient(self._knowing(candidates[0].account), candidates)
 
     def user(self, account: str) -> User | None:
         """With the default quota filled in. Usually one stat(), but it may wait as find() does."""
-        user = self._knowing(account).users.get(account)
-        return user and replace(user, quota=self._quota(user))
+        line = self._knowing(account).users.get(account)
+        if not line:
+            return None
+        return User(line.account, self._quota(line), line.password)
 
     def verify(self) -> None:
         """Raise if all mail would be deferred."""
         if problem := self._read().problem:
             raise SettingsError(problem)
 
-    def _recipient(self, version: _Version, candidate_recipients: Sequence[Recipient]) -> Recipient:
+    def _recipient(self, version: _Version, candidates: Sequence[Recipient]) -> Recipient:
         if version.problem:
             raise SettingsError(version.problem)
-        for reading in candidate_recipients:
+        for reading in candidates:
             if user := version.users.get(reading.account):
                 quota = self._quota(user)
                 return Recipient(reading.address, reading.account, reading.detail, quota)
-        raise UnknownUserError(
-            f"there is no user {candidate_recipients[-1].account} in {self._path}"
-        )
+        raise UnknownUserError(f"there is no user {candidates[-1].account} in {self._path}")
 
-    def _quota(self, user: User) -> int:
+    def _quota(self, user: UserLine) -> int:
         return self._default_quota if user.quota is None else user.quota
 
     def _knowing(self, account: str) -> _Version:
@@ -107,7 +109,7 @@ class UsersFile:
             return self._version
 
     def _parse(self, text: str) -> _Version:
-        users: dict[str, User] = {}
+        users: dict[str, UserLine] = {}
         try:
             for user in parse(text, self._path):
                 if users.setdefault(user.account, user) is not user:  # as Dovecot does

@@ -27,14 +27,16 @@ _BARS_LOGIN = re.compile(
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class User:
+class UserLine:
+    """One line of the file."""
+
     account: str
     line: int  # from 1
     quota: int | None  # 0 is unlimited, and None leaves it to the default
     password: str = dataclasses.field(repr=False)  # the field, for passwords.verify()
 
 
-def parse(text: str, path: Path) -> Iterator[User]:
+def parse(text: str, path: Path) -> Iterator[UserLine]:
     """In the file's order. The path is only for errors."""
     for number, line in enumerate(_INVISIBLE.sub("", text).split("\n"), 1):
         if (line := line.strip()) and not line.startswith("#"):
@@ -44,7 +46,7 @@ def parse(text: str, path: Path) -> Iterator[User]:
                 raise SettingsError(f"{path}, line {number}: {error}") from None
 
 
-def _user(line: str, number: int) -> User:
+def _user(line: str, number: int) -> UserLine:
     fields = line.split(":", _EXTRA)
     try:
         account = user_name(fields[0].rstrip())
@@ -54,7 +56,7 @@ def _user(line: str, number: int) -> User:
         raise ValueError(f"the quota is in the wrong field; put {_EXTRA} colons before it")
     fields += [""] * (_EXTRA + 1 - len(fields))
     password = NO_PASSWORD if _bars_login(fields) else fields[1].lstrip()
-    return User(account, number, _quota(fields[_EXTRA]), password)
+    return UserLine(account, number, _quota(fields[_EXTRA]), password)
 
 
 def _bars_login(fields: list[str]) -> bool:

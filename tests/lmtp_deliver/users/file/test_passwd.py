@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.users.file.passwd import NO_PASSWORD, User, new_line, parse
+from lmtp_deliver.users.file.passwd import NO_PASSWORD, UserLine, new_line, parse
 
 BOB = "bob@example.org"
 
@@ -35,7 +35,10 @@ def test_quota_is_read_as_it_was_meant(extra, quota):
 
 def test_comments_and_odd_spacing_hide_nobody():
     text = "# staff\n\n  Bob@Example.ORG :x\n\t# more\n\ufeffjo\u0308rg@bücher.example"
-    assert users(text) == [User(BOB, 3, None, "x"), User("jörg@xn--bcher-kva.example", 5, None, "")]
+    assert users(text) == [
+        UserLine(BOB, 3, None, "x"),
+        UserLine("jörg@xn--bcher-kva.example", 5, None, ""),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +65,7 @@ def test_malformed_line_is_named_without_its_password(line, cause):
 
 @pytest.mark.parametrize("quota", [None, 0, 1000, 1024, 1536, 5 << 30])
 def test_written_quota_reads_back(quota):
-    assert users(new_line(BOB, "x", quota)) == [User(BOB, 1, quota, "x")]
+    assert users(new_line(BOB, "x", quota)) == [UserLine(BOB, 1, quota, "x")]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,62 @@
+"""What the service needs to know about users, wherever they are listed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from lmtp_deliver.users.addresses import Recipient
+
+
+@dataclass(frozen=True, slots=True)
+class User:
+    """Somebody who can log in."""
+
+    account: str
+    quota: int
+    """In bytes. 0 is unlimited."""
+    password: str = field(repr=False)
+    """The stored hash with its scheme, as passwords.verify() takes it."""
+
+
+class UserDirectory(Protocol):
+    """Says which users exist. An implementation must be safe between threads.
+
+    Only UnknownUserError bounces mail, so it is raised only when the directory is sure. Any other
+    error defers the mail, or tells the client to try again later.
+    """
+
+    def find(self, candidates: Sequence[Recipient]) -> Recipient:
+        """Return the first candidate that is a user, with that user's quota. This may block."""
+
+    def find_at_once(self, candidates: Sequence[Recipient]) -> Recipient | None:
+        """As find(), for the event loop. Return None if the answer would have to be waited for."""
+
+    def user(self, account: str) -> User | None:
+        """Return the user for a login, or None if there is none. This may block."""
+
+    def verify(self) -> None:
+        """Raise if the directory is in a state that would defer all mail."""
+
+
+class AcceptEveryone:
+    """The directory of a site that lists no users: any address takes mail, and nobody logs in."""
+
+    def __init__(self, default_quota: int) -> None:
+        self._default_quota = default_quota
+
+    def find(self, candidates: Sequence[Recipient]) -> Recipient:
+        """Return the candidate without the +detail, since no list says that one has its own."""
+        recipient = candidates[-1]
+        if self._default_quota:
+            return recipient._replace(quota=self._default_quota)
+        return recipient
+
+    def find_at_once(self, candidates: Sequence[Recipient]) -> Recipient:
+        """As find(), which never blocks here."""
+        return self.find(candidates)
+
+    def user(self, account: str) -> None:
+        """Return None, since there are no passwords."""
+
+    def verify(self) -> None:
+        """Do nothing, since there is nothing that could fail."""
