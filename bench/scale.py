@@ -22,13 +22,14 @@ from pathlib import Path
 from unittest import mock
 
 from store import Options, Store
-from store.dbox.account.mailbox_index import BoxOp, MailboxIndex
+from store.dbox.account.flags import Flags
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.map_index import MapIndex
-from store.dbox.account.open_account import Transaction
+from store.dbox.account.operations import AddMessage, Append
+from store.dbox.account.transaction import Transaction
 from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.read.reader import Reader
 from store.dbox.records import record
-from store.dbox.save.commit import add_to_map
 from store.index.index import MAX_LOG, Index
 
 USER = "bob@example.org"
@@ -66,24 +67,24 @@ class Case:
                     file = files.enter_context(closing(MdboxWriter(self._account, 1)))
                     files.callback(file.sync_data)
                 new = replace(first.record, guid=secrets.token_bytes(16))
-                place = file.write(record.metadata(new), first.found.body)
-                add_to_map(transaction, map_uid + number, place, new)
-                facts = (map_uid + number, new.guid, new.size, new.received, new.bare)
-                transaction.to_box(self._folder, BoxOp.APPEND, uid + number, 0, (), *facts)
-            with self._account.locked():
-                self._account.run(transaction)
+                place = file.write(record.metadata(new), first.stored.body)
+                transaction.to_map(AddMessage.of_record(map_uid + number, place, new))
+                appended = Append.of_record(uid + number, map_uid + number, Flags(), new)
+                transaction.to_mailbox(self._folder, appended)
+            with self._account.locked() as indexes:
+                indexes.run(transaction)
 
     def _indexes(self) -> tuple[MapIndex, MailboxIndex]:
-        with self._account.reading() as index:
-            return index, self._account.box(self._account.current(self._folder))
+        with self._account.reading() as indexes:
+            return indexes.map, indexes.mailbox(indexes.current(self._folder))
 
     def log_sizes(self) -> tuple[int, int]:
         index, box = self._indexes()
         return index.log.end, box.log.end
 
     def rotate_logs(self, *, only_map: bool = False) -> None:
-        with self._account.locked():
-            self._account.resolve()
+        with self._account.locked() as indexes:
+            indexes.resolve()
             for index in self._indexes()[: 1 if only_map else 2]:
                 index.log.sync()
                 index.rotate()

@@ -1,16 +1,24 @@
 """A mail store with single-instance attachments. Only the names in __all__ are public."""
 
-from store.api.account import Account
+from store.api.account import Account, Usage
 from store.api.intake import Intake
-from store.api.mailbox import Mailbox
+from store.api.mailbox import Changes, Listing, Mailbox, Status
+from store.api.maintenance import Moved
 from store.api.message import Message
 from store.api.recoverable import RecoverableMessage
 from store.api.store import Store
+from store.attachments.objects.names import Member
+from store.dbox.mailbox.set_flags import FlagUpdate
 from store.dbox.maintenance.release import Purged
-from store.dbox.maintenance.stats import Stats
+from store.dbox.maintenance.stats import SharedAttachment, Stats
+from store.dbox.recovery.copy_account import Transferred
 from store.dbox.recovery.finding import Finding
+from store.dbox.recovery.give_up import GivenUp
+from store.dbox.recovery.rebuild import Rebuilt
 from store.dbox.save.targets import Saved, Target
 from store.errors import (
+    ArchivedError,
+    BusyError,
     ConflictError,
     DamagedError,
     InvalidError,
@@ -22,19 +30,29 @@ from store.errors import (
     UnavailableError,
 )
 from store.mime.part import Part
+from store.mime.signatures import DkimResult
 from store.mime.structure import Structure
 from store.names import account_name, mailbox_name
 from store.options import Options
 
 __all__ = [
     "Account",
+    "ArchivedError",
+    "BusyError",
+    "Changes",
     "ConflictError",
     "DamagedError",
+    "DkimResult",
     "Finding",
+    "FlagUpdate",
+    "GivenUp",
     "Intake",
     "InvalidError",
+    "Listing",
     "Mailbox",
+    "Member",
     "Message",
+    "Moved",
     "NewerFormatError",
     "NoSpaceError",
     "NotFoundError",
@@ -42,14 +60,19 @@ __all__ = [
     "OverQuotaError",
     "Part",
     "Purged",
+    "Rebuilt",
     "RecoverableMessage",
     "Saved",
+    "SharedAttachment",
     "Stats",
+    "Status",
     "Store",
     "StoreError",
     "Structure",
     "Target",
+    "Transferred",
     "UnavailableError",
+    "Usage",
     "account_name",
     "mailbox_name",
 ]

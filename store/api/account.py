@@ -40,13 +40,15 @@ class Account:
 
     def mailbox(self, name: str = names.INBOX) -> Mailbox:
         account = self._account
-        with account.reading():
-            return Mailbox(self._accounts, self.name, account.folder(names.mailbox_name(name)))
+        with account.reading() as indexes:
+            return Mailbox(self._accounts, self.name, indexes.folder(names.mailbox_name(name)))
 
     def mailboxes(self) -> list[Mailbox]:
         """INBOX first, and each before its children."""
-        with self._account.reading() as index:
-            boxes = [Mailbox(self._accounts, self.name, each) for each in index.folders.values()]
+        with self._account.reading() as indexes:
+            boxes = [
+                Mailbox(self._accounts, self.name, each) for each in indexes.map.folders.values()
+            ]
         return sorted(boxes, key=lambda box: (box.name != names.INBOX, box.name.split("/")))
 
     def create_mailbox(self, name: str) -> Mailbox:
@@ -73,19 +75,19 @@ class Account:
         manage.subscribe(self._account, names.mailbox_name(name), False)
 
     def subscriptions(self) -> list[str]:
-        with self._account.reading() as index:
-            return sorted(index.subscriptions)
+        with self._account.reading() as indexes:
+            return sorted(indexes.map.subscriptions)
 
     def usage(self) -> Usage:
         """Every copy of a message counts."""
-        with self._account.reading() as index:
-            return Usage(index.messages, index.usage)
+        with self._account.reading() as indexes:
+            return Usage(indexes.map.messages, indexes.map.usage)
 
     def verify(self) -> None:
         """Raise DamagedError if its mailboxes, subscriptions or counts may be incomplete."""
-        with self._account.reading() as index:
-            if index.log.damage:
-                raise self._account.damaged(index.log.damage)
+        with self._account.reading() as indexes:
+            if indexes.map.log.damage:
+                raise self._account.home.damaged(indexes.map.log.damage)
 
     def stamp(self) -> object:
         """It differs after any change to the account. It costs one stat(), and opens nothing."""

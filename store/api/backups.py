@@ -87,8 +87,8 @@ def _names(accounts: OpenAccounts) -> list[str]:
 def _count_messages(accounts: OpenAccounts) -> int:
     count = 0
     for account in accounts.all():
-        with suppress(StoreError, OSError), account.reading() as index:
-            count += index.messages
+        with suppress(StoreError, OSError), account.reading() as indexes:
+            count += indexes.map.messages
     return count
 
 

@@ -22,7 +22,7 @@ class Intake:
 
     @property
     def size(self) -> int:
-        return self._incoming.spool.size
+        return self._incoming.size
 
     def write(self, data: bytes) -> None:
         """After an exception the message cannot be saved: a part of it may be missing."""

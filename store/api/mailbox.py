@@ -11,19 +11,20 @@ from typing import BinaryIO, NamedTuple
 from store.api.intake import Intake
 from store.api.message import MailboxContext, Message
 from store.dbox.account.flags import SEEN, Flags
-from store.dbox.account.mailbox_index import MailboxIndex, MailboxRow
-from store.dbox.account.map_index import Folder
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
+from store.dbox.account.read_handle import ReadHandle
+from store.dbox.account.rows import Folder, MailboxRow
 from store.dbox.account.uidset import Uids, UidSet, rows_between
 from store.dbox.mailbox import manage, recent, set_flags
 from store.dbox.mailbox.copy import copy
 from store.dbox.mailbox.expunge import expunge
 from store.dbox.mailbox.set_flags import FlagUpdate
 from store.dbox.maintenance import altmove_convert
-from store.dbox.read import cached_fields, changes, reader
-from store.dbox.save.commit import come_into_use
+from store.dbox.read import cached_fields, changes
 from store.dbox.save.targets import Saved, Target
+from store.dbox.save.uids import promote_backup
 from store.dbox.volumes.home import ALTERNATE, PRIMARY
 from store.errors import InvalidError
 from store.frames import FRAME_SIZE
@@ -76,11 +77,10 @@ class Mailbox:
         return self._accounts.get(self._account_name)
 
     @contextmanager
-    def _reading(self) -> Iterator[tuple[OpenAccount, MailboxIndex]]:
-        account = self._account
-        with account.reading():
-            self._folder = account.current(self._folder)
-            yield account, account.box(self._folder)
+    def _reading(self) -> Iterator[tuple[ReadHandle, MailboxIndex]]:
+        with self._account.reading() as indexes:
+            self._folder = indexes.current(self._folder)
+            yield indexes, indexes.mailbox(self._folder)
 
     @property
     def name(self) -> str:
@@ -111,8 +111,8 @@ class Mailbox:
         return result
 
     def message(self, uid: int) -> Message:
-        with self._reading() as (account, box):
-            return self._message(box, reader.find(account, self._folder, uid))
+        with self._reading() as (indexes, box):
+            return self._message(box, indexes.message(self._folder, uid))
 
     def _message(self, box: MailboxIndex, row: MailboxRow) -> Message:
         return Message(self._context, row, box.flags_of(row))
@@ -127,8 +127,8 @@ class Mailbox:
         ranges.reverse()
         while True:
             batch: list[Message] = []
-            with self._reading() as (account, box):
-                damage = box.log.damage or account.map.log.damage
+            with self._reading() as (indexes, box):
+                damage = box.log.damage or indexes.map.log.damage
                 while ranges and len(batch) < _BATCH:
                     low, high = ranges.pop()
                     rows = list(islice(rows_between(box, low, high), _BATCH))
@@ -139,23 +139,22 @@ class Mailbox:
             if not ranges:
                 break
         if damage:
-            raise account.damaged(f"{self.name} may lack messages: {damage}")
+            raise indexes.home.damaged(f"{self.name} may lack messages: {damage}")
 
     def status(self) -> Status:
         """From the list index. The mailbox is opened only if it has changes that are still weak."""
-        account = self._account
-        with account.reading():
-            folder = self._folder = account.current(self._folder)
+        with self._account.reading() as indexes:
+            folder = self._folder = indexes.current(self._folder)
             if folder.committed == folder.touched:
                 return Status(self.uidvalidity, folder.touched, *folder.counts)
-            box = account.box(folder)
+            box = indexes.mailbox(folder)
             return Status(self.uidvalidity, box.seq, *box.counts)
 
     def listing(self) -> Listing:
         """All UIDs, and the status at the same moment. Far faster than messages()."""
-        with self._reading() as (account, box):
-            if damage := box.log.damage or account.map.log.damage:
-                raise account.damaged(f"{self.name} may lack messages: {damage}")
+        with self._reading() as (indexes, box):
+            if damage := box.log.damage or indexes.map.log.damage:
+                raise indexes.home.damaged(f"{self.name} may lack messages: {damage}")
             uids, bits = box.table.columns(MailboxRow._fields.index("bits"))
             unseen = bits.tobytes().translate(_SEEN_ONLY).find(0)
             status = Status(self.uidvalidity, box.seq, *box.counts)
@@ -172,9 +171,9 @@ class Mailbox:
 
     def changes(self, since: int) -> Changes:
         """What has happened after a modification sequence."""
-        with self._reading() as (account, box):
-            if damage := account.map.log.damage:
-                raise account.damaged(damage)
+        with self._reading() as (indexes, box):
+            if damage := indexes.map.log.damage:
+                raise indexes.home.damaged(damage)
             rows, gone = changes.since(box, since)
             changed = [self._message(box, row) for row in rows]
             return Changes(box.seq, changed, [range(low, high + 1) for low, high in gone])
@@ -197,12 +196,12 @@ class Mailbox:
         self, uids: Uids, destination: "Mailbox", *, quota: int | None = None
     ) -> dict[int, int]:
         """All or none, with their flags. Return the new UID of each message."""
-        return copy(self._account, self._folder, UidSet(uids), self._own(destination), False, quota)
+        return copy(self._account, self._folder, UidSet(uids), self._own(destination), quota=quota)
 
     def move(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
         """A copy and an expunge in one transaction."""
         arguments = (self._account, self._folder, UidSet(uids), self._own(destination))
-        return self._accounts.roots.even_when_full(partial(copy, *arguments, True, None))
+        return self._accounts.roots.even_when_full(partial(copy, *arguments, move=True))
 
     def _own(self, other: "Mailbox") -> Folder:
         if (other._account_name, other._accounts.roots.id) != (
@@ -214,7 +213,9 @@ class Mailbox:
 
     def expunge(self, uids: Uids, *, only_deleted: bool = False) -> list[int]:
         """Return the UIDs that are now gone. Their space returns with the next purge."""
-        action = partial(expunge, self._account, self._folder, UidSet(uids), only_deleted)
+        action = partial(
+            expunge, self._account, self._folder, UidSet(uids), only_deleted=only_deleted
+        )
         return self._accounts.roots.even_when_full(action)
 
     def adopt(self, uidvalidity: int) -> None:
@@ -222,12 +223,16 @@ class Mailbox:
         manage.adopt(self._account, self._folder, uidvalidity)
         self.status()
 
-    def come_into_use(self) -> None:
-        """In a backup, take a UIDVALIDITY of its own, as the first save would."""
+    def promote_backup(self) -> None:
+        """Give a backup's mailbox a UIDVALIDITY of its own, as its first save would."""
         if self._folder.is_replica:
-            with (account := self._account).locked():
-                come_into_use(account, account.current(self._folder))
+            with self._account.locked() as indexes:
+                promote_backup(indexes, indexes.current(self._folder))
             self.status()
+
+    def come_into_use(self) -> None:
+        """Do the same as promote_backup(), under the name that it was first released with."""
+        self.promote_backup()
 
     def skip_to(self, uidnext: int) -> None:
         """Give out no UID below this one."""
@@ -237,9 +242,11 @@ class Mailbox:
         """Move messages to the alt root, or back, with all their copies. Return how many moved."""
         wanted = UidSet(uids)
         with self._accounts.roots.maintenance():
-            with self._reading() as (account, box):
+            with self._reading() as (_, box):
                 map_uids = {row.map_uid for row in wanted.rows(box)}
-            return altmove_convert.altmove(account, map_uids, PRIMARY if reverse else ALTERNATE)
+            return altmove_convert.altmove(
+                self._account, map_uids, PRIMARY if reverse else ALTERNATE
+            )
 
     def __repr__(self) -> str:
         return f"<Mailbox {self._account_name} {self.name}>"

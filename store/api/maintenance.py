@@ -43,8 +43,8 @@ def counter(progress: Progress | None, accounts: Iterable[OpenAccount]) -> Calla
     """A function that adds to the messages done, and reports them with these accounts' total."""
     done = total = 0
     for account in accounts if progress else ():
-        with suppress(StoreError, OSError), account.reading() as index:
-            total += index.messages
+        with suppress(StoreError, OSError), account.reading() as indexes:
+            total += indexes.map.messages
 
     def advance(count: int) -> None:
         nonlocal done
@@ -110,8 +110,8 @@ def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved
                 continue
             try:
                 messages += relink(account, tally)
-                with account.reading() as index:
-                    advance(index.messages)
+                with account.reading() as indexes:
+                    advance(indexes.map.messages)
             except DamagedError as error:
                 tally.result.problems.append(about(account.name, error))
     return Moved(messages, tally.result.problems, tally.result.notices)

@@ -7,9 +7,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from store.dbox.account.flags import Flags
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import Folder
 from store.dbox.account.open_accounts import OpenAccounts
+from store.dbox.account.rows import Folder, MailboxRow
 from store.dbox.read import cached_fields, prefetch
 from store.dbox.read.reader import Reader
 from store.index.cache import Cache

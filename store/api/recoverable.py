@@ -4,8 +4,8 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from store.api.message import MailboxContext, Message
-from store.dbox.account.map_index import Folder
 from store.dbox.account.open_accounts import OpenAccounts
+from store.dbox.account.rows import Folder
 from store.dbox.read.reader import Reader, RecordReader
 from store.dbox.recovery.undelete import Recoverable, Select
 from store.index.cache import Cache

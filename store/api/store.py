@@ -10,6 +10,7 @@ from store.api.intake import Intake
 from store.api.maintenance import Moved, Progress
 from store.api.recoverable import Selector
 from store.attachments.objects.names import Member
+from store.dbox.account.create import create_account
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import stats
 from store.dbox.maintenance.release import Purged
@@ -92,7 +93,7 @@ class Store:
         """With `create`, as for a login: make it if it is new, and raise unless it can be used."""
         account = self._accounts.get(name := names.account_name(address))
         if create:
-            account.create()
+            create_account(account)
             require_usable(account)
         elif not account.exists():
             raise NotFoundError(f"there is no account {name} in {self._roots.data}")

@@ -11,6 +11,7 @@ from types import CodeType
 import store
 
 _SYNCS = {"fsync", "fdatasync", "sync", "sync_directory", "sync_data", "sync_names"}
+_SYNCS |= {"sync_weak", "sync_weak_transactions"}
 _SOURCE = Path(store.__file__).parents[1]
 
 
@@ -18,7 +19,7 @@ def _statements(node, scope=()):
     for child in ast.iter_child_nodes(node):
         call = child.value if isinstance(child, ast.Expr) else None
         name = ast.unparse(call.func) if isinstance(call, ast.Call) else ""
-        if name.rpartition(".")[2] in _SYNCS or name == "self._settle":
+        if name.rpartition(".")[2] in _SYNCS:
             yield ".".join(scope), child
         named = isinstance(child, ast.ClassDef | ast.FunctionDef)
         yield from _statements(child, (*scope, child.name) if named else scope)

@@ -10,7 +10,7 @@ from unittest import mock
 
 from zstandard import ZstdCompressionDict
 
-from store.dbox.account import open_account
+from store.dbox.account import write_handle
 from store.dbox.save import recompress
 from store.dbox.volumes import roots
 from store.index import index
@@ -69,6 +69,6 @@ def simulation(seed):
         mock.patch.object(recompress, "train", return_value=ZstdCompressionDict(ALIKE[0])),
         mock.patch.object(roots, "LEASES", 1),
         mock.patch.object(index, "MIN_LOG", 600),
-        mock.patch.object(open_account, "COMMIT_EVERY", 4),
+        mock.patch.object(write_handle, "COMMIT_EVERY", 4),
     ):
         yield kernel

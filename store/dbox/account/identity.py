@@ -6,14 +6,11 @@ that mail can be fetched from them, but are changed only once they have proved t
 """
 
 import secrets
-from dataclasses import replace
-from typing import Any
 
-from store import fs
+from store import fs, header
 from store.dbox.account import home_marker
 from store.dbox.account.home_marker import HomeMarker
 from store.dbox.volumes.home import HOME_ROLES, MOVE_OUT, Home
-from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import AccountEntry, Progress, ProgressSlot, Registered
 from store.dbox.volumes.roots import ALT, DATA, INDEX
 from store.errors import DamagedError, UnavailableError
@@ -25,10 +22,10 @@ class Identity:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._registered: Registered | None = None
-        self._slot: ProgressSlot | None = None
-        self._markers: dict[str, HomeMarker] = {}
+        self.progress_slot: ProgressSlot | None = None
+        self.markers: dict[str, HomeMarker] = {}
         self._watched: dict[str, tuple[int, int] | None] = {}
-        self._is_claimed = False
+        self.is_claimed = False
         self.id = b""
         """Empty if the account is new, or is of format version 1 and has lost its indexes."""
         self.progress = Progress()
@@ -46,7 +43,7 @@ class Identity:
     def is_whole(self) -> bool:
         """Whether both copies of the header are sound, in the entry and in every marker."""
         entry_is_whole = not self._registered or self._registered.has_both_headers
-        return entry_is_whole and all(each.has_both_headers for each in self._markers.values())
+        return entry_is_whole and all(each.has_both_headers for each in self.markers.values())
 
     @property
     def loss(self) -> str | None:
@@ -64,14 +61,14 @@ class Identity:
         """Read the entry and the markers. Raises UnavailableError if a known account is amiss."""
         home = self._home
         self.close()
-        self._registered = self._slot = self.objection = None
-        self._is_claimed = self.is_alt_part_missing = False
+        self._registered = self.progress_slot = self.objection = None
+        self.is_claimed = self.is_alt_part_missing = False
         try:
             registered = home.roots.registry.read(home.account)
         except DamagedError as error:
             problem = f"{home.account}: {error}; run 'lmtp-deliver check --repair'"
             raise UnavailableError(problem) from None
-        self._markers = markers_of(home)
+        self.markers = markers_of(home)
         if registered:
             home.place_indexes(INDEX if INDEX in registered.entry.parts else DATA)
             self._verify_known(registered.entry)
@@ -80,14 +77,16 @@ class Identity:
             self._recognise_unknown()
         self._registered = registered
         if registered:
-            self._slot = ProgressSlot(home.roots.registry.paths(home.account), registered.encoded)
+            self.progress_slot = ProgressSlot(
+                home.roots.registry.paths(home.account), registered.encoded
+            )
         self.progress = registered.progress if registered else Progress()
 
     def refresh(self) -> None:
         """As verify(), but quick while nothing has changed. Call close() afterwards."""
         progress = None
-        if self._slot and not self.objection and self._watched_files_are_unchanged():
-            progress = self._slot.read()
+        if self.progress_slot and not self.objection and self._watched_files_are_unchanged():
+            progress = self.progress_slot.read()
         if progress is None:
             self.verify()
         else:
@@ -95,8 +94,8 @@ class Identity:
 
     def close(self) -> None:
         """Close the entry's file, which may be replaced once the account lock is released."""
-        if self._slot:
-            self._slot.close()
+        if self.progress_slot:
+            self.progress_slot.close()
 
     def _watched_files_are_unchanged(self) -> bool:
         watched = self._watched.items()
@@ -107,7 +106,7 @@ class Identity:
         if entry.renaming:
             command = f"lmtp-deliver user rename {' '.join(entry.renaming)}"
             raise UnavailableError(f"{home.account} is being renamed; to finish, run '{command}'")
-        for role, marker in self._markers.items():
+        for role, marker in self.markers.items():
             if (marker.account, marker.id, marker.store) != (
                 entry.account,
                 entry.id,
@@ -117,7 +116,7 @@ class Identity:
         # A process that was started before the alt root was added does not know that root.
         parts = [role for role in entry.parts if role in home.roots.paths]
         for role in parts:
-            if role not in self._markers or not fs.exists(f"{home.on(role)}/mailboxes"):
+            if role not in self.markers or not fs.exists(f"{home.on(role)}/mailboxes"):
                 if role != ALT:
                     home.roots.verify(reading=True)
                     raise UnavailableError(_missing(home, role))
@@ -131,7 +130,7 @@ class Identity:
     def _recognise_unknown(self) -> None:
         home = self._home
         self.id = b""
-        for role, marker in self._markers.items():
+        for role, marker in self.markers.items():
             self.id = marker.id
             if marker.account != home.account:
                 self.objection = _only_a_copy(home, role, marker.account)
@@ -154,53 +153,35 @@ class Identity:
         """Raise unless this store, at this path, may change the files."""
         self.require_own()
         home = self._home
-        owners = {marker.owner for marker in self._markers.values()} - {home.roots.real_data}
+        owners = {marker.owner for marker in self.markers.values()} - {home.roots.real_data}
         if owners and (path := home.first_link_out_of_the_store()):
             raise UnavailableError(
                 f"{home.account}: {path} leads to files of the store in {min(owners)}; if that "
                 "store is no longer used, run 'lmtp-deliver attachments adopt'"
             )
 
-    def claim(self) -> None:
-        """Under the account lock, before a change: bring the entry and the markers up to date."""
-        if self._is_claimed:
-            return
-        self.require_writable()
-        home = self._home
-        if not self._registered:
-            # Nobody has counted the references of a home that was never marked.
-            register(home, self.id, shares_links=not self._markers)
-            self.verify()
-        elif self._needs_rewriting(self._registered):
-            for role in self._markers:
-                home_marker.write(home, role, self.id)
-            self.update()
-        self._is_claimed = True
-
-    def _needs_rewriting(self, registered: Registered) -> bool:
-        here = self._home.roots.real_data
-        has_moved = any(marker.owner != here for marker in self._markers.values())
-        return has_moved or not self.is_whole or not registered.is_in_every_copy
-
-    def update(self, **changes: Any) -> None:
-        """Under the account lock: write the entry anew, with these fields changed."""
-        assert self.entry
-        self._home.roots.registry.write(replace(self.entry, **changes), self.progress)
+    def require_present(self) -> None:
+        """Raise UnavailableError if a volume or a part of the account is away, or is replaced."""
+        self._home.roots.verify(reading=True)
         self.verify()
+        if self.is_alt_part_missing:
+            self.require_own()
 
-    def add_part(self, role: str) -> None:
-        """Under the account lock: give the account a home on one more root."""
-        assert self.entry
-        if role not in self.entry.parts:
-            require_mounted(self._home, role)
-            home_marker.write(self._home, role, self.id)
-            self.update(parts=(*self.entry.parts, role))
+    def require_own_file(self, path: str, fields: header.Fields) -> None:
+        """Raise if a file's header names another account. Those of format version 1 name none."""
+        if fields.get("account", self.id) != self.id:
+            raise UnavailableError(
+                f"{self._home.account}: {path} belongs to another account; move it out of the "
+                "store, and put back any file that it has replaced"
+            )
 
-    def note_progress(self, progress: Progress) -> None:
-        """Under the account lock, once the map log is durable up to this state."""
-        assert self._slot
-        self.progress = progress
-        self._slot.write(progress)
+    @property
+    def needs_rewriting(self) -> bool:
+        """Whether the entry or a marker is partly damaged, lacks a copy, or names an old path."""
+        assert self._registered
+        here = self._home.roots.real_data
+        has_moved = any(marker.owner != here for marker in self.markers.values())
+        return has_moved or not self.is_whole or not self._registered.is_in_every_copy
 
 
 def new_id() -> bytes:

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from typing import TypeAlias
 
-from store.dbox.account.mailbox_index import MAX_UID, MailboxIndex, MailboxRow
+from store.dbox.account.mailbox_index import MailboxIndex
+from store.dbox.account.rows import MAX_UID, MailboxRow
 from store.errors import InvalidError
 
 Uids: TypeAlias = str | int | Iterable[int | range] | None

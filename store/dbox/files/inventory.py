@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from store import fs
-from store.dbox.account.map_index import MapRow
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import MapRow
 from store.dbox.files import mailfile
 from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName
@@ -17,8 +17,8 @@ _BATCH = 2048
 def map_rows(account: OpenAccount, start: int = 0) -> Iterator[MapRow]:
     """Live and dead, in the order saved. Rows that are added meanwhile may be among them."""
     while True:
-        with account.reading() as index:
-            rows = list(islice(index.table.rows(start), _BATCH))
+        with account.reading() as indexes:
+            rows = list(islice(indexes.map.table.rows(start), _BATCH))
         yield from rows
         if len(rows) < _BATCH:
             return

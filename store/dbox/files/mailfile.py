@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from zstandard import ZstdCompressionDict
 
 from store import fs, header
-from store.dbox.account.map_index import MapIndex, MapRow
+from store.dbox.account.map_index import MapIndex
+from store.dbox.account.rows import MapRow
 from store.dbox.records import dictionary, record
 from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName, Home

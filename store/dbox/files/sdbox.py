@@ -5,8 +5,9 @@ from itertools import count
 from posixpath import dirname
 
 from store import fs
-from store.dbox.account.map_index import MapIndex, Place
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Place
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.files import mailfile
 from store.dbox.records import record
 from store.dbox.records.record import Body
@@ -14,52 +15,60 @@ from store.dbox.volumes.home import PRIMARY, FileName
 
 
 class SdboxWriter:
-    """A Writer."""
+    """A Writer that gives each record a file of its own, in one mailbox's directory."""
 
     def __init__(self, account: OpenAccount, folder: int, tier: int = PRIMARY) -> None:
-        self._home = home = account.home
+        self._home = account.home
         self._account_id = account.identity.id
         self._name = FileName(tier, folder, 0)
-        self._directory = dirname(home.path(self._name))
+        self._directory = dirname(self._home.path(self._name))
         self._temporary: list[str] = []
         self._published: list[str] = []
-        home.require_own_directory(self._name)
-        home.make_directory_for(self._name)
-        self._lease = home.roots.lease()  # keeps the sweep off the temporary files
+        self._home.require_own_directory(self._name)
+        self._home.make_directory_for(self._name)
+        self._lease = account.roots.lease()  # It keeps the sweep off the temporary files.
 
     def write(self, metadata: bytes, body: Body) -> Place:
-        front, salt, _ = mailfile.new_front(self._account_id)
+        """Write and sync a temporary file. Until publish(), the place has that file's number."""
+        front = mailfile.new_front(self._account_id)
+        provisional = self._name._replace(number=len(self._temporary))
         with fs.File.temporary(self._directory) as file:
             self._temporary.append(file.path)
-            start = file.write(0, front)
-            end = file.write_all(start, record.encode(metadata, body, start, salt))
+            start = file.write(0, front.data)
+            end = file.write_all(start, record.encode(metadata, body, start, front.salt))
             file.sync()
-        return Place(*self._name._replace(number=len(self._temporary) - 1), start, end - start)
+        return Place.in_file(provisional, start, end - start)
+
+    def start_sync(self) -> None:
+        """Do nothing, since each file was synced before it was closed."""
 
     def sync_data(self) -> None:
-        """Each file was synced before it was closed."""
+        """Do nothing, since each file was synced before it was closed."""
 
-    start_sync = sync_data
-
-    def publish(self, written: Place, uid: int, index: MapIndex) -> Place:
-        """A name that a crash has left is skipped, never replaced."""
+    def publish(self, indexes: WriteHandle, written: Place, uid: int) -> Place:
+        """Link the file to its u.* name. A name that is taken, or is garbage, is skipped."""
+        temporary = self._temporary[written.file]
         for number in count(uid):
             place = written._replace(file=number)
-            if place.name not in index.garbage_files:
+            path = self._home.path(place.name)
+            if place.name not in indexes.map.garbage_files:
                 with suppress(FileExistsError):
-                    fs.link(self._temporary[written.file], path := self._home.path(place.name))
+                    fs.link(temporary, path)
                     break
         self._published.append(path)
         return place
 
     def sync_names(self) -> None:
+        """Make the u.* names durable."""
         fs.sync_directory(self._directory)
 
     def undo(self) -> None:
+        """Remove the u.* names again."""
         while self._published:
             fs.discard(self._published.pop())
 
     def close(self) -> None:
+        """Remove the temporary names, and release the lease."""
         for temporary in self._temporary:
             fs.discard(temporary)
         self._lease.close()

@@ -14,9 +14,12 @@ from typing import NamedTuple
 
 from store import fs, header
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.map_index import TOMBSTONES, Folder, MailFile, MapOp
 from store.dbox.account.note import UNKNOWN_HALF, Note, NotedMessage, NoteKind
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.operations import AddNote
+from store.dbox.account.rows import TOMBSTONES, Folder, MailFile
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.files import inventory, mailfile
 from store.dbox.records import record
 from store.dbox.volumes.home import Home
@@ -64,44 +67,44 @@ class Evidence(NamedTuple):
 
 
 def note_removal(
-    account: OpenAccount,
+    indexes: WriteHandle,
     transaction: Transaction,
     folder: Folder,
     entries: Iterable[Entry],
     kind: NoteKind = NoteKind.EXPUNGED,
 ) -> None:
-    """Under the account lock: note in a transaction that it takes these out of their mailbox."""
+    """Note in a transaction that it takes these out of their mailbox."""
     messages = []
     for row, flags in entries:
-        stored = account.map.table.get(row.map_uid)
+        stored = indexes.map.table.get(row.map_uid)
         is_clone = stored is not None and stored.instance != row.guid[:_KEY_SIZE]
         own_instance = stored.instance if stored and is_clone else b""
         messages.append(
             NotedMessage(row.uid, row.guid, own_instance, *flags, row.received, row.bare)
         )
-    add_note(account, transaction, kind, folder.name, folder.guid, messages)
+    add_note(indexes, transaction, kind, folder.name, folder.guid, messages)
 
 
 def add_note(
-    account: OpenAccount,
+    indexes: WriteHandle,
     transaction: Transaction,
     kind: NoteKind,
     mailbox: str,
     mailbox_guid: bytes,
     messages: list[NotedMessage],
 ) -> None:
-    """Under the account lock, for the transaction that will run next."""
-    seq, now = account.map.seq + 1, time.time()
+    """Add a note to the transaction that will run next."""
+    seq, now = indexes.map.seq + 1, time.time()
     for at in range(0, len(messages), MESSAGES_IN_A_NOTE):
         some = tuple(messages[at : at + MESSAGES_IN_A_NOTE])
-        transaction.to_map(MapOp.NOTE, Note(seq, kind.value, now, mailbox, mailbox_guid, some))
+        transaction.to_map(AddNote(Note(seq, kind.value, now, mailbox, mailbox_guid, some)))
 
 
 def read_notes(account: OpenAccount) -> list[Note]:
     """All that have not been purged, in order. The caller has the maintenance lock."""
-    with account.reading() as index:
-        notes = set(index.owed_notes)
-        files = [copy(each) for each in index.files.values() if each.kind == TOMBSTONES]
+    with account.reading() as indexes:
+        notes = set(indexes.map.owed_notes)
+        files = [copy(each) for each in indexes.map.files.values() if each.kind == TOMBSTONES]
     for known in files:
         notes.update(_notes_in(account, known))
     return in_order(notes)
@@ -116,14 +119,14 @@ def _notes_in(account: OpenAccount, known: MailFile) -> Iterator[Note]:
     try:
         file = mailfile.open_file(account.home, known.name)
     except DamagedError as error:
-        raise account.damaged(error) from None
+        raise account.home.damaged(error) from None
     sound = 0
     with file:
         for found in record.scan(file, known.start, known.end, known.salt):
             sound += found.end - found.offset
             yield from map(Note.decode, found.record.notes)
     if sound != known.end - known.start:
-        raise account.damaged(f"a tombstone is damaged in {known.name}")
+        raise account.home.damaged(f"a tombstone is damaged in {known.name}")
 
 
 def still_deleted(notes: list[Note]) -> list[Deleted]:

@@ -4,118 +4,131 @@ from contextlib import suppress
 from posixpath import dirname
 
 from store import fs, names
+from store.dbox.account import operations as ops
 from store.dbox.account.index_copy import entries_of
-from store.dbox.account.mailbox_index import MAX_UID, BoxOp
-from store.dbox.account.map_index import Folder, MapOp
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import MAX_UID, Folder
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge, expunge_notes
 from store.errors import ConflictError, DamagedError, InvalidError, UnavailableError
 from store.index.log import Log
 
+_MAX_ADOPTED_UIDVALIDITY = MAX_UID - (1 << 24)  # This leaves room for later ones to be greater.
+
 
 def create(account: OpenAccount, name: str) -> Folder:
-    """Missing parents are created too."""
-    with account.locked() as index:
-        _check_free(account, name)
+    """Create a mailbox, and any parents that it lacks."""
+    with account.locked() as indexes:
+        _require_free(indexes, name)
         transaction = Transaction()
-        _add(account, transaction, [*_missing_parents(account, name), name])
-        account.run(transaction)
-        return index.named[name]
+        _add_mailboxes(indexes, transaction, [*_missing_parents(indexes, name), name])
+        indexes.run(transaction)
+        return indexes.folder(name)
 
 
-def _check_free(account: OpenAccount, name: str) -> None:
-    if name in account.map.named:
-        raise ConflictError(f"{account.name} already has a mailbox {name!r}")
+def _require_free(indexes: WriteHandle, name: str) -> None:
+    if name in indexes.map.named:
+        raise ConflictError(f"{indexes.home.account} already has a mailbox {name!r}")
 
 
-def _missing_parents(account: OpenAccount, name: str) -> list[str]:
+def _missing_parents(indexes: WriteHandle, name: str) -> list[str]:
     parents = (name[:at] for at, char in enumerate(name) if char == "/")
-    return [parent for parent in parents if parent not in account.map.named]
+    return [parent for parent in parents if parent not in indexes.map.named]
 
 
-def _add(account: OpenAccount, transaction: Transaction, wanted: list[str]) -> None:
-    for name, number in zip(wanted, account.free_folder_numbers(), strict=False):
-        transaction.own.append(account.start_box(number, name, account.map.seq + 1))
+def _add_mailboxes(indexes: WriteHandle, transaction: Transaction, new_names: list[str]) -> None:
+    for name, number in zip(new_names, indexes.free_folder_numbers(), strict=False):
+        transaction.to_map(indexes.start_mailbox(number, name))
 
 
 def rename(account: OpenAccount, old: str, new: str) -> None:
-    """Children follow. `old` may be a mere level of their names."""
+    """Rename a mailbox and its children. `old` may also be a mere level of their names."""
     if new.startswith(f"{old}/"):
         raise InvalidError(f"{old!r} cannot be moved into itself")
-    with account.locked() as index:
-        family = [each for name, each in index.named.items() if f"{name}/".startswith(f"{old}/")]
-        family = family or [account.folder(old)]
-        _check_free(account, new)
+    with account.locked() as indexes:
+        named = indexes.map.named
+        family = [folder for name, folder in named.items() if f"{name}/".startswith(f"{old}/")]
+        family = family or [indexes.folder(old)]  # That raises the right error.
+        _require_free(indexes, new)
         transaction = Transaction()
         new_names = {}
         for folder in family:
-            name = new_names[folder.number] = names.mailbox_name(new + folder.name[len(old) :])
-            if old == new or index.named.get(name) not in family:
-                _check_free(account, name)
-            transaction.to_box(folder, BoxOp.NAME, name)
-        transaction.to_map(MapOp.RENAME, new_names)
-        _add(account, transaction, _missing_parents(account, new))
-        account.run(transaction)
+            name = names.mailbox_name(new + folder.name.removeprefix(old))
+            is_being_vacated = old != new and named.get(name) in family
+            if not is_being_vacated:
+                _require_free(indexes, name)
+            new_names[folder.number] = name
+            transaction.to_mailbox(folder, ops.SetName(name))
+        transaction.to_map(ops.RenameFolders(new_names))
+        _add_mailboxes(indexes, transaction, _missing_parents(indexes, new))
+        indexes.run(transaction)
 
 
 def delete(account: OpenAccount, name: str) -> None:
-    """Its messages are expunged. Its children stay."""
+    """Delete a mailbox, and expunge its messages. Its children stay."""
     if name == names.INBOX:
         raise InvalidError("INBOX cannot be deleted; expunge its messages instead")
-    with account.locked():
-        folder = account.folder(name)
+    with account.locked() as indexes:
+        folder = indexes.folder(name)
         transaction = Transaction()
-        entries = entries_of(account.writable_mailbox(folder))
-        expunge.count_down(transaction, (entry.row for entry in entries))
-        expunge_notes.note_removal(account, transaction, folder, entries)
-        transaction.to_map(MapOp.DELETE, folder.number)
-        account.run(transaction)
+        entries = entries_of(indexes.writable_mailbox(folder))
+        expunge.lower_refcounts(transaction, (entry.row for entry in entries))
+        expunge_notes.note_removal(indexes, transaction, folder, entries)
+        transaction.to_map(ops.DeleteFolder(folder.number))
+        indexes.run(transaction)
         with account.best_effort():
-            remove_indexes(account, folder.number)
+            remove_index_files(account, indexes, folder.number)
     expunge.write_tombstones(account)
 
 
-def remove_indexes(account: OpenAccount, number: int) -> None:
-    """Of a folder that the map does not have. Its u.* files are left to purge."""
+def remove_index_files(account: OpenAccount, indexes: WriteHandle, number: int) -> None:
+    """Remove the index of a mailbox that the map does not list. Its u.* files are left to purge."""
     path = account.home.mailbox_index(number)
+    directory = dirname(path)
     with suppress(FileNotFoundError, DamagedError):
         # The directory may be a link to a mailbox that is in use, here or in another account.
         log = Log(f"{path}.log")
-        account.require_own_file(log.path, log.fields)
-        in_use = (dirname(account.home.mailbox_index(each)) for each in account.map.folders)
-        if any(fs.same_file(fs.stat(each), fs.stat(dirname(path))) for each in in_use):
+        account.identity.require_own_file(log.path, log.fields)
+        in_use = (dirname(account.home.mailbox_index(other)) for other in indexes.map.folders)
+        if any(fs.same_file(fs.stat(other), fs.stat(directory)) for other in in_use):
             raise UnavailableError(
-                f"{account.name}: {dirname(path)} is only a link to another mailbox; "
-                "remove the link"
+                f"{account.name}: {directory} is only a link to another mailbox; remove the link"
             )
-    directory = dirname(path)
     for name in fs.names_in(directory):
         if name.startswith("index"):
             fs.unlink(f"{directory}/{name}")
 
 
 def subscribe(account: OpenAccount, name: str, wanted: bool) -> None:
-    """A subscription is to a name, and outlives its mailbox (RFC 3501 6.3.6)."""
-    with account.locked() as index:
+    """Subscribe or unsubscribe. A subscription outlives its mailbox (RFC 3501 6.3.6)."""
+    with account.locked() as indexes:
         if wanted:
-            account.folder(name)
-        if (name in index.subscriptions) != wanted:
-            account.run(Transaction([(MapOp.SUBSCRIBE, name, wanted)]))
+            indexes.folder(name)  # That raises unless the mailbox exists.
+        is_subscribed = name in indexes.map.subscriptions
+        if is_subscribed != wanted:
+            indexes.run(Transaction(ops.Subscribe(name, wanted)))
 
 
 def adopt(account: OpenAccount, folder: Folder, uidvalidity: int) -> None:
-    if not 0 < uidvalidity < MAX_UID - (1 << 24):  # those that come later must be greater
+    """Give a mailbox that has had no mail the UIDVALIDITY of one that is being imported."""
+    if not 0 < uidvalidity < _MAX_ADOPTED_UIDVALIDITY:
         raise InvalidError(f"{uidvalidity} cannot serve as a UIDVALIDITY")
-    with account.locked():
-        if account.writable_mailbox(folder := account.current(folder)).uidnext > 1:
+    with account.locked() as indexes:
+        folder = indexes.current(folder)
+        if indexes.writable_mailbox(folder).uidnext > 1:
             raise ConflictError(f"{account.name} {folder.name} has given out UIDs already")
-        account.home.next_uidvalidity(uidvalidity)
-        account.run(Transaction([(MapOp.VALIDITY, folder.number, uidvalidity)]))
+        account.home.next_uidvalidity(above=uidvalidity)  # Any later one will then be greater.
+        indexes.run(Transaction(ops.SetUidValidity(folder.number, uidvalidity)))
 
 
 def skip_to(account: OpenAccount, folder: Folder, uidnext: int) -> None:
+    """Make sure that the mailbox gives out no UID below this one."""
     if uidnext > MAX_UID:
         raise InvalidError(f"{uidnext} is beyond the last UID")
-    with account.locked():
-        if account.writable_mailbox(folder := account.current(folder)).uidnext < uidnext:
-            account.run(Transaction([], {folder.number: [(BoxOp.SKIP, uidnext)]}))
+    with account.locked() as indexes:
+        folder = indexes.current(folder)
+        if indexes.writable_mailbox(folder).uidnext < uidnext:
+            transaction = Transaction()
+            transaction.to_mailbox(folder, ops.SkipUids(uidnext))
+            indexes.run(transaction)

@@ -6,8 +6,8 @@ Its file is never synced. Without it, every message is recent again, as RFC 3501
 from contextlib import suppress
 
 from store import fs, header
-from store.dbox.account.map_index import Folder
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder
 from store.errors import StoreError
 
 MAGIC = b"LDRE"

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from store.dbox.account.mailbox_index import BoxOp, MailboxRow
-from store.dbox.account.map_index import Folder, MapRow
+from store.dbox.account import operations as ops
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder, MailboxRow, MapRow
 from store.dbox.mailbox import expunge
 from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite import Destination, Relocation
@@ -19,12 +19,12 @@ _CLONES_AT_ONCE = 200
 
 def listed(account: OpenAccount) -> Iterator[tuple[Folder, list[MailboxRow]]]:
     """Every mailbox, with its rows."""
-    with account.reading() as index:
-        folders = list(index.folders.values())
+    with account.reading() as indexes:
+        folders = list(indexes.map.folders.values())
     for folder in folders:
         with suppress(NotFoundError):  # deleted meanwhile
-            with account.reading():
-                rows = list(account.box(account.current(folder)).table.rows())
+            with account.reading() as indexes:
+                rows = list(indexes.mailbox(indexes.current(folder)).table.rows())
             yield folder, rows
 
 
@@ -32,8 +32,8 @@ def altmove(account: OpenAccount, map_uids: set[int], tier: int) -> int:
     account.home.on(ALT)
     account.roots.require_space(ALT if tier == ALTERNATE else DATA)
     if tier == ALTERNATE and map_uids:
-        with account.locked():
-            account.identity.add_part(ALT)
+        with account.locked() as indexes:
+            indexes.entry.add_part(ALT)
     return _relocate(
         account, lambda row: row.name._replace(tier=tier) if row.map_uid in map_uids else row.name
     )
@@ -67,14 +67,15 @@ def _unshare(account: OpenAccount, folder: Folder, rows: list[MailboxRow]) -> in
     with Cloner(account, folder) as cloner:
         for row in rows:
             cloner.prepare_own(folder, row.uid)
-        with cloner.locked():
-            box = account.writable_mailbox(folder := account.current(folder))
+        with cloner.locked() as indexes:
+            folder = indexes.current(folder)
+            box = indexes.writable_mailbox(folder)
             rows = [row for row in rows if box.table.get(row.uid)]
             for row in rows:
-                _, map_uid = cloner.publish(row.uid, row.uid)
-                cloner.transaction.to_box(folder, BoxOp.REPOINT, row.uid, map_uid)
-            expunge.count_down(cloner.transaction, rows)
-            cloner.run()
+                _, map_uid = cloner.publish(indexes, row.uid, row.uid)
+                cloner.transaction.to_mailbox(folder, ops.Repoint(row.uid, map_uid))
+            expunge.lower_refcounts(cloner.transaction, rows)
+            cloner.run(indexes)
     expunge.write_tombstones(account)
     return len(rows)
 

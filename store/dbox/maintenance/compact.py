@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from store.dbox.account.map_index import COMPACT, MAIL, MailFile
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import COMPACT, MAIL, MailFile
 from store.dbox.maintenance.release import Tally
 from store.dbox.maintenance.rewrite import Relocation
 from store.dbox.volumes.home import ALTERNATE, PRIMARY, FileName
@@ -15,8 +15,8 @@ _FILES_AT_ONCE = 64
 
 
 def compact(account: OpenAccount, tally: Tally) -> None:
-    with account.reading() as index:
-        files = list(index.files.values())
+    with account.reading() as indexes:
+        files = list(indexes.map.files.values())
     limit = account.roots.rotate_size
     by_tier = ([file for file in files if file.tier == tier] for tier in (PRIMARY, ALTERNATE))
     if batches := [batch for own in by_tier for batch in _batches(own, limit)]:

@@ -56,13 +56,13 @@ def _settled(
     for _, problem in doubts_from_the_upgrade(roots):
         raise DamagedError(problem)
     for account in accounts():
-        with account.locked() if for_good else account.reading() as index:
-            if index.log.damage:
-                raise account.damaged(index.log.damage)
+        with account.locked() if for_good else account.reading() as indexes:
+            if indexes.map.log.damage:
+                raise account.home.damaged(indexes.map.log.damage)
             account.identity.require_own()
             if loss := account.identity.loss:
                 raise DamagedError(f"{account.name}: {loss}")
-            owed = list(index.garbage_links)
+            owed = list(indexes.map.garbage_links)
         yield account, owed
     roots.verify(reading=not for_good)  # a volume that left meanwhile would have hidden accounts
 

@@ -10,8 +10,8 @@ from contextlib import suppress
 from functools import cached_property
 
 from store import frames, fs
-from store.dbox.account.map_index import TOMBSTONES, MapRow
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import TOMBSTONES, MapRow
 from store.dbox.files import inventory, mailfile
 from store.dbox.read import reader
 from store.dbox.records import record
@@ -34,9 +34,9 @@ class Strays:
 
     @cached_property
     def _buried(self) -> set[bytes]:
-        with self._account.reading() as index:
-            buried = set(index.owed_tombstones)
-            files = [file for file in index.files.values() if file.kind == TOMBSTONES]
+        with self._account.reading() as indexes:
+            buried = set(indexes.map.owed_tombstones)
+            files = [file for file in indexes.map.files.values() if file.kind == TOMBSTONES]
         for known in files:
             if fs.exists(path := self._account.home.path(known.name)):
                 with fs.File(path) as file:
@@ -58,8 +58,8 @@ class Strays:
             return False
         if name.folder:
             return name.folder in self._folders_beyond_a_crash
-        with self._account.reading() as index:
-            known = index.files.get(name.number)
+        with self._account.reading() as indexes:
+            known = indexes.map.files.get(name.number)
         if not known or known.name != name:
             return True
         end_of_rows = max((row.offset for row in rows), default=0)
@@ -70,9 +70,9 @@ class Strays:
     def _folders_beyond_a_crash(self) -> set[int]:
         """The mailboxes whose unlisted u.* files are more than one transaction can have left."""
         home = self._account.home
-        with self._account.reading() as index:
-            next_folder = index.next_folder
-            uidnext = {n: self._account.box(each).uidnext for n, each in index.folders.items()}
+        with self._account.reading() as indexes:
+            next_folder = indexes.map.next_folder
+            uidnext = {n: indexes.mailbox(each).uidnext for n, each in indexes.map.folders.items()}
         saved: dict[int, list[int]] = {}
         for name in home.mail_files():
             if name.folder and name.number >= uidnext.get(name.folder, 0):
@@ -108,8 +108,8 @@ class Strays:
         if not found.record.is_message:
             return False
         map_uid = self._rows.get(found.record.instance)
-        with self._account.reading() as index:
-            row = index.table.get(map_uid) if map_uid else None
+        with self._account.reading() as indexes:
+            row = indexes.map.table.get(map_uid) if map_uid else None
         if row and row.refcount:  # a copy from a move that was cut short: is the original sound?
             [(_, original)] = inventory.records(self._account, [row])
             if isinstance(original, DamagedError):

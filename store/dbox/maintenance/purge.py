@@ -4,8 +4,10 @@ from contextlib import ExitStack
 
 from store import fs
 from store.dbox.account import index_copy
-from store.dbox.account.map_index import TOMBSTONES, MapOp
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account import operations as ops
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import TOMBSTONES
+from store.dbox.account.transaction import Transaction
 from store.dbox.files import inventory
 from store.dbox.mailbox import expunge, expunge_notes, manage
 from store.dbox.maintenance import release
@@ -18,12 +20,14 @@ from store.dbox.volumes.home import FileName, folder_directory
 
 def purge(account: OpenAccount, tally: Tally) -> None:
     """Remove the messages that were expunged longer ago than the tally's `keep_deleted`."""
-    with account.locked():  # raises what bury() would only log
+    with account.locked():  # raises what write_tombstones() would only log
         pass
     expunge.write_tombstones(account)
     with ExitStack() as stack:
-        with account.reading() as index:
-            graveyards = [file.name for file in index.files.values() if file.kind == TOMBSTONES]
+        with account.reading() as indexes:
+            graveyards = [
+                file.name for file in indexes.map.files.values() if file.kind == TOMBSTONES
+            ]
         for name in graveyards:  # from here, new tombstones go elsewhere
             hold(account, stack, name)
         relocation = Relocation(account, tally)
@@ -50,18 +54,18 @@ def _drop_tombstones(account: OpenAccount, graveyards: list[FileName], keep: flo
         with account.locked():
             expunge_notes.write_purged(account.home, evidence)
     dead = [row.instance for row in inventory.map_rows(account) if not row.refcount]
-    transaction = Transaction([(MapOp.DISCARD, graveyards, [])])
+    transaction = Transaction(ops.Discard(graveyards, []))
     if dead or kept:
         expunge.append_tombstones(account, dead, kept, transaction)
     else:
-        with account.locked():
-            account.run(transaction)
+        with account.locked() as indexes:
+            indexes.run(transaction)
 
 
 def _remove_dead_folders(account: OpenAccount) -> None:
-    with account.locked(), account.reading() as index:
-        for number in set(account.home.folder_numbers()) - index.folders.keys():
-            manage.remove_indexes(account, number)
+    with account.locked_and_synced() as indexes:
+        for number in set(account.home.folder_numbers()) - indexes.map.folders.keys():
+            manage.remove_index_files(account, indexes, number)
             for base in account.home.everywhere():
                 fs.remove_directory(directory := f"{base}/{folder_directory(number)}")
                 fs.remove_directory(directory.rpartition("/")[0])

@@ -5,8 +5,9 @@ from functools import cached_property
 
 from store import fs
 from store.attachments.objects.names import is_shared
-from store.dbox.account.map_index import MapOp
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account import operations as ops
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.transaction import Transaction
 from store.dbox.maintenance.copied_homes import Copy, find_copies
 from store.dbox.volumes.roots import Roots
 from store.errors import UnavailableError
@@ -72,9 +73,9 @@ class Tally:
 
 def collect(account: OpenAccount, tally: Tally) -> None:
     """The caller has the maintenance lock. After a crash, the next call does it all again."""
-    with account.locked(), account.reading() as index:
-        paths = list(map(account.home.path, index.garbage_files))
-        links = list(index.garbage_links)
+    with account.locked_and_synced() as indexes:
+        paths = list(map(account.home.path, indexes.map.garbage_files))
+        links = list(indexes.map.garbage_links)
     if not (paths or links):
         return
     # First, so that no record outlives its attachments. Durably, since a file that came back
@@ -86,8 +87,8 @@ def collect(account: OpenAccount, tally: Tally) -> None:
         tally.count_link(link)
         if not is_shared(link):
             account.roots.attachments.local.release([link])
-    with account.locked():
-        account.run(Transaction([(MapOp.COLLECTED,)]))
+    with account.locked() as indexes:
+        indexes.run(Transaction(ops.GarbageRemoved()))
     # Last, since a second release would keep a blob for good. A recount makes up for a lost one.
     try:
         if shared := list(filter(is_shared, links)):

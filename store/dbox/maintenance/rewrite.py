@@ -9,8 +9,10 @@ from contextlib import ExitStack, suppress
 from itertools import groupby
 
 from store import fs
-from store.dbox.account.map_index import COMPACT, MapOp, MapRow
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account import operations as ops
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import COMPACT, MapRow
+from store.dbox.account.transaction import Transaction
 from store.dbox.files import inventory, mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.maintenance import release
@@ -44,9 +46,9 @@ class Relocation:
         self._strays = Strays(account)
         self.complete = True
         self.moved = self.rewritten = 0
-        with account.locked() as index:
-            for folder in list(index.folders.values()):
-                account.writable_mailbox(folder)  # no count is trusted beside a damaged index
+        with account.locked() as indexes:
+            for folder in list(indexes.map.folders.values()):
+                indexes.writable_mailbox(folder)  # no count is trusted beside a damaged index
         release.collect(account, tally)
         self._due = expunge_notes.due_rows(account, tally.keep_deleted)
         self.survey = Survey(account, wanted or (lambda row: row.map_uid in self._due))
@@ -74,7 +76,7 @@ class Relocation:
 
     def _require_own(self, name: FileName, file: fs.File) -> None:
         """A symbolic link may lead to another account's file, or to another of this account's."""
-        self._account.require_own_file(file.path, mailfile.header_fields(file))
+        self._account.identity.require_own_file(file.path, mailfile.header_fields(file))
         self._account.home.require_one_name(name)
 
     def run(self, files: set[FileName], destination: Destination) -> None:
@@ -82,8 +84,8 @@ class Relocation:
         rows = self.survey.rows_in(files)
         # On a full disk, the files that need least room to be emptied make room for the rest.
         order = sorted(rows, key=lambda name: sum(r.length for r in rows[name] if r.refcount))
-        with self._account.reading() as index:
-            compact = {file.name for file in index.files.values() if file.kind == COMPACT}
+        with self._account.reading() as indexes:
+            compact = {file.name for file in indexes.map.files.values() if file.kind == COMPACT}
         for batch in _batches(order):
             self._try(self._empty, {name: rows[name] for name in batch}, batch[0] in compact)
 
@@ -117,15 +119,15 @@ class Relocation:
             ]
             links += (link for old in copies.replaced for link in sorted(old))
             sizes = sum(s.st_size for s in map(fs.stat, map(account.home.path, names)) if s)
-            with account.locked() as index:
+            with account.locked() as indexes:
                 for writer, written in copies.written:
                     for row, place in written.items():
-                        place = writer.publish(place, self._destination(row).number, index)
-                        transaction.to_map(MapOp.MOVE, row.map_uid, place)
+                        place = writer.publish(indexes, place, self._destination(row).number)
+                        transaction.to_map(ops.MoveMessage(row.map_uid, place))
                     writer.sync_names()
-                transaction.to_map(MapOp.DROP, [row.map_uid for row in dead])
-                transaction.to_map(MapOp.DISCARD, names, links)
-                account.run(transaction)  # from here a crash only delays the removal
+                transaction.to_map(ops.DropMessages([row.map_uid for row in dead]))
+                transaction.to_map(ops.Discard(names, links))
+                indexes.run(transaction)  # from here a crash only delays the removal
         self.rewritten += len(copies.replaced)
         self._tally.result.messages += len(dead)
         self._tally.result.bytes += sizes - copies.size
@@ -155,8 +157,8 @@ class Relocation:
         return self._now(rows)
 
     def _now(self, rows: list[MapRow]) -> list[MapRow]:
-        with self._account.reading() as index:
-            return list(filter(None, (index.table.get(row.map_uid) for row in rows)))
+        with self._account.reading() as indexes:
+            return list(filter(None, (indexes.map.table.get(row.map_uid) for row in rows)))
 
     def _hold(self, stack: ExitStack, name: FileName, rows: list[MapRow]) -> list[MapRow]:
         """Lock an m.* file against appends, and return all of its rows as they are then."""

@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from store import frames
-from store.dbox.account.map_index import COMPACT, MapRow, Place
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import COMPACT, MapRow, Place
+from store.dbox.account.transaction import Transaction
 from store.dbox.files import inventory
 from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.files.sdbox import SdboxWriter

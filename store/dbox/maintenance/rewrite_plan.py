@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 
 from store import fs
-from store.dbox.account.map_index import TOMBSTONES, MapRow
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import TOMBSTONES, MapRow
 from store.dbox.files import inventory
 from store.dbox.volumes.home import FileName
 
@@ -16,10 +16,10 @@ class Survey:
     def __init__(self, account: OpenAccount, wanted: Callable[[MapRow], bool]) -> None:
         read_only = account.roots.read_only
         # Files are made under the account lock, so each one listed here is in the map or a stray.
-        with account.reading() if read_only else account.locked() as index:
-            on_disk = set(account.home.mail_files()) - set(index.garbage_files)
-            known = {file.name: (file.kind, file.start) for file in index.files.values()}
-            self.horizon = index.next_uid
+        with account.reading() if read_only else account.locked() as indexes:
+            on_disk = set(account.home.mail_files()) - set(indexes.map.garbage_files)
+            known = {file.name: (file.kind, file.start) for file in indexes.map.files.values()}
+            self.horizon = indexes.map.next_uid
         used: Counter[FileName] = Counter()
         self.chosen: set[FileName] = set()
         """Files with a wanted row. Newer rows are left for the next time."""

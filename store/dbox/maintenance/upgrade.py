@@ -85,7 +85,16 @@ def _register(home: Home) -> None:
         return
     identity.register(home, found.id, shares_links=False)
     with suppress(StoreError):  # and a damaged index
-        OpenAccount(home).record_progress()
+        record_progress(OpenAccount(home))
+
+
+def record_progress(account: OpenAccount) -> None:
+    """Note the progress of an account that was just registered, and so has had no transaction."""
+    with account.account_lock() as entry, account.reading() as indexes:
+        log = indexes.map.log
+        is_behind = indexes.map.seq < account.identity.progress.seq
+        if account.identity.entry and not (log.sealed or log.damage or is_behind):
+            entry.note_progress(indexes.map.progress())
 
 
 def _flag_copies(roots: Roots) -> None:

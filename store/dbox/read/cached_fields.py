@@ -5,9 +5,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import Folder
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder, MailboxRow
 from store.errors import NotFoundError
 from store.index.cache import DERIVED, Cache
 from store.mime.part import fields_named
@@ -42,14 +41,14 @@ def derived(cache: Cache, row: MailboxRow, name: str, make: Callable[[], Any]) -
 
 
 def compact_all(account: OpenAccount) -> None:
-    with account.reading() as index:
-        folders = list(index.folders.values())
+    with account.reading() as indexes:
+        folders = list(indexes.map.folders.values())
     for folder in folders:
         cache_of(account, folder).compact(partial(_received, account, folder))
 
 
 def _received(account: OpenAccount, folder: Folder, uid: int) -> int | None:
-    with suppress(NotFoundError), account.reading():
-        if row := account.box(account.current(folder)).table.get(uid):
+    with suppress(NotFoundError), account.reading() as indexes:
+        if row := indexes.mailbox(indexes.current(folder)).table.get(uid):
             return row.received
     return None

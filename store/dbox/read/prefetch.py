@@ -14,9 +14,9 @@ from xxhash import xxh3_128_digest
 from zstandard import ZstdCompressionDict
 
 from store import fs
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import MapIndex, MapRow
+from store.dbox.account.map_index import MapIndex
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import MailboxRow, MapRow
 from store.dbox.files import mailfile
 from store.dbox.records import dictionary, record
 from store.errors import DamagedError, StoreError
@@ -32,11 +32,11 @@ def read(account: OpenAccount, rows: Sequence[MailboxRow]) -> dict[bytes, bytes]
     """The messages, by GUID."""
     found: dict[bytes, bytes] = {}
     with suppress(StoreError, OSError):
-        with account.reading() as index:
-            stored = _map_rows(index, {row.map_uid for row in rows if row.size <= LARGEST})
+        with account.reading() as indexes:
+            stored = _map_rows(indexes.map, {row.map_uid for row in rows if row.size <= LARGEST})
             wanted = [row for row in stored if row.refcount and not row.has_references]
             runs = [list(run) for _, run in groupby(wanted, attrgetter("tier", "folder", "file"))]
-            salts = [mailfile.known_salt(index, run[0].name) for run in runs]
+            salts = [mailfile.known_salt(indexes.map, run[0].name) for run in runs]
         for run, salt in zip(runs, salts, strict=True):
             with mailfile.open_file(account.home, run[0].name) as file:
                 found.update(_from_file(file, run, salt or mailfile.read_salt(file)[0]))

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from store import frames
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import Folder, MapRow
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder, MailboxRow, MapRow
 from store.dbox.files import mailfile
 from store.dbox.records.assembly import PIECE, Assembly
 from store.dbox.records.record import Record, StoredRecord
@@ -43,16 +42,6 @@ def _whole(assembly: Assembly) -> Iterator[bytes]:
     yield from assembly.content()
 
 
-def find(account: OpenAccount, folder: Folder, uid: int) -> MailboxRow:
-    """Inside reading() or locked()."""
-    box = account.box(folder)
-    if row := box.table.get(uid):
-        return row
-    if damage := box.log.damage or account.map.log.damage:
-        raise account.damaged(f"{folder.name} uid {uid} may be lost: {damage}")
-    raise NotFoundError(f"{account.name} {folder.name} has no message with uid {uid}")
-
-
 class Reader(io.RawIOBase):
     def __init__(self, account: OpenAccount, folder: Folder, uid: int) -> None:
         self._account = account
@@ -65,12 +54,13 @@ class Reader(io.RawIOBase):
         self.record: Record = self.attempt(lambda assembly: assembly.record)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
-        with self._account.reading():
-            self._folder = self._account.current(self._folder)
-            listed = find(self._account, self._folder, self._uid)
-            if not (row := self._account.map.table.get(listed.map_uid)):
+        with self._account.reading() as indexes:
+            self._folder = indexes.current(self._folder)
+            listed = indexes.message(self._folder, self._uid)
+            row = indexes.map.table.get(listed.map_uid)
+            if not row:
                 raise self._damaged(f"the map has no message {listed.map_uid}")
-            return row, mailfile.known_salt(self._account.map, row.name), listed.guid
+            return row, mailfile.known_salt(indexes.map, row.name), listed.guid
 
     def _damaged(self, problem: object) -> DamagedError:
         name = f"{self._account.name} {self._folder.name} uid {self._uid}"
@@ -81,7 +71,7 @@ class Reader(io.RawIOBase):
         found = mailfile.read_record(file, self._row, self._salt)
         if found.record.guid != self._guid:
             raise DamagedError(f"{self._row.name} holds another message at {self._row.offset}")
-        self.found = found
+        self.stored = found
         return assemble(self._account.roots, found, str(self._row.name))
 
     def attempt(self, action: Callable[[Assembly], T]) -> T:
@@ -153,10 +143,10 @@ class RecordReader(Reader):
         super().__init__(account, folder, listed.uid)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
-        with self._account.reading() as index:
-            if not (row := index.table.get(self._listed.map_uid)):
+        with self._account.reading() as indexes:
+            if not (row := indexes.map.table.get(self._listed.map_uid)):
                 raise NotFoundError(f"{self._folder.name} uid {self._uid} has been purged")
-            return row, mailfile.known_salt(index, row.name), self._listed.guid
+            return row, mailfile.known_salt(indexes.map, row.name), self._listed.guid
 
 
 def is_sound(account: OpenAccount, folder: Folder, uid: int, *, if_archived: bool) -> bool:

@@ -13,8 +13,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from store.dbox.account import index_copy
+from store.dbox.account.create import create_account
 from store.dbox.account.index_copy import IndexCopy
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.transaction import Transaction
 from store.dbox.mailbox import expunge, expunge_notes
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.release import Tally
@@ -46,9 +48,9 @@ class AccountBackup:
         """With `give_up`, all that the store lacks counts as expunged."""
         live = index_copy.take(self._source)
         self._source.identity.require_own()
-        inbox = next(each.folder for each in live.listings if each.folder.name == "INBOX")
+        inbox = next(each.folder for each in live.mailboxes if each.folder.name == "INBOX")
         self._restart_if_missing(give_up)
-        self._to.create(replica_of=inbox, source=self._source.identity.id)
+        create_account(self._to, replica_of=inbox, source=self._source.identity.id)
         unreadable: set[bytes] = set()
         if verify or not _can_be_read(self._to):
             unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
@@ -156,11 +158,10 @@ class AccountBackup:
             result.problems.append(f"{self._account}: {problem}")
 
     def _finish(self) -> None:
-        with self._to.locked():
-            entry = self._to.identity.entry
-            if entry and entry.source != self._source.identity.id:
-                self._to.identity.update(source=self._source.identity.id)
-            self._to.resolve()
+        with self._to.locked() as indexes:
+            if indexes.entry.current.source != self._source.identity.id:
+                indexes.entry.update(source=self._source.identity.id)
+            indexes.resolve()
 
 
 def how_to_restore(backup: OpenAccount, count: int) -> str:
@@ -175,13 +176,13 @@ def expunge_from_backup(backup: OpenAccount, held: IndexCopy, guids: set[bytes])
     """Expunge every copy of these messages. They are then kept as deleted."""
     if not guids:
         return
-    with backup.locked():
+    with backup.locked() as indexes:
         transaction = Transaction()
-        for folder, entries, _ in held.listings:
+        for folder, entries, _ in held.mailboxes:
             gone = [entry for entry in entries if entry.row.guid in guids]
             expunge.remove_rows(transaction, folder, [entry.row for entry in gone])
-            expunge_notes.note_removal(backup, transaction, folder, gone)
-        backup.run(transaction)
+            expunge_notes.note_removal(indexes, transaction, folder, gone)
+        indexes.run(transaction)
     expunge.write_tombstones(backup)
 
 
@@ -196,7 +197,7 @@ def _can_be_read(backup: OpenAccount) -> bool:
 def _mailbox_in_use(held: IndexCopy, live: IndexCopy) -> str | None:
     """One that no longer mirrors the store's UIDs, and has messages that the store lacks."""
     in_store = live.guids()
-    for folder, entries, _ in held.listings:
+    for folder, entries, _ in held.mailboxes:
         if not folder.is_replica and any(row.guid not in in_store for row, _ in entries):
             return folder.name
     return None
@@ -204,9 +205,9 @@ def _mailbox_in_use(held: IndexCopy, live: IndexCopy) -> str | None:
 
 def _perhaps_lost(live: IndexCopy, held: IndexCopy) -> set[bytes]:
     """The messages of the backup that have the size of a lost one whose GUID is not known."""
-    rows = (row for listing in live.listings for row, _ in listing.entries)
+    rows = (row for listing in live.mailboxes for row, _ in listing.entries)
     sizes = {row.size for row in rows if has_no_guid(row)}
-    return {row.guid for each in held.listings for row, _ in each.entries if row.size in sizes}
+    return {row.guid for each in held.mailboxes for row, _ in each.entries if row.size in sizes}
 
 
 def _expunged_under_version_1(
@@ -218,17 +219,17 @@ def _expunged_under_version_1(
     account whose INBOX has gone on. A mailbox with a UIDVALIDITY that the account has never given
     out was not deleted: the account has been put back to a time before it.
     """
-    folders = [each.folder for each in live.listings]
+    folders = [each.folder for each in live.mailboxes]
     going_on = [
         each
-        for each in held.listings
+        for each in held.mailboxes
         if any(lineage.is_same_mailbox(each.folder, folder) for folder in folders)
     ]
     if any(each.folder.name == "INBOX" for each in going_on):
         names = {folder.name for folder in folders}
         going_on += (
             each
-            for each in held.listings
+            for each in held.mailboxes
             if each.folder.name not in names and each.folder.uidvalidity <= last_uidvalidity
         )
     if lineage.gone_backwards(live, held):

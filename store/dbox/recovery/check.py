@@ -7,9 +7,9 @@ from contextlib import suppress
 from store import fs
 from store.dbox.account import index_copy
 from store.dbox.account.flags import DELETED, SEEN
-from store.dbox.account.index_copy import IndexCopy, Listing
-from store.dbox.account.map_index import TOMBSTONES, Folder, MailFile, MapRow
+from store.dbox.account.index_copy import IndexCopy, MailboxCopy
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import TOMBSTONES, Folder, MailFile, MapRow
 from store.dbox.files import inventory, mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.read import reader
@@ -111,7 +111,7 @@ class Checker:
             boxes = Remains(self._account.home).boxes
         for box in boxes:
             for row, _ in box.entries:
-                folder = Folder(box.number, box.guid, box.name, 0, False, 0, 0, 0)
+                folder = Folder(box.number, box.guid, box.name, 0)
                 if not reader.is_sound(self._account, folder, row.uid, if_archived=True):
                     where = (self._name, box.name, row.uid, row.guid.hex())
                     yield Finding("message", "cannot be read until the index is rebuilt", *where)
@@ -121,13 +121,13 @@ class Checker:
         home = self._account.home
         for path in (
             home.map_index,
-            *(home.mailbox_index(x.folder.number) for x in taken.listings),
+            *(home.mailbox_index(x.folder.number) for x in taken.mailboxes),
         ):
             yield from index.damage_in(path)
 
     def _messages(self, taken: IndexCopy) -> Iterator[Finding]:
-        holders: dict[int, list[tuple[Listing, index_copy.Entry]]] = {}
-        for listing in taken.listings:
+        holders: dict[int, list[tuple[MailboxCopy, index_copy.Entry]]] = {}
+        for listing in taken.mailboxes:
             for entry in listing.entries:
                 holders.setdefault(entry.row.map_uid, []).append((listing, entry))
         rows = sorted((taken.rows[n] for n in holders if n in taken.rows), key=lambda r: r.place)
@@ -177,7 +177,7 @@ class Checker:
             # A u.* file that was on its way in may have been taken back since the listing.
             with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
                 try:
-                    self._account.require_own_file(file.path, mailfile.header_fields(file))
+                    self._account.identity.require_own_file(file.path, mailfile.header_fields(file))
                     if name not in live:
                         home.require_one_name(name)
                 except UnavailableError as error:
@@ -208,7 +208,7 @@ def _lacks_tombstones(file: fs.File, known: MailFile) -> bool:
 
 
 def _miscounts(taken: IndexCopy) -> Iterator[str]:
-    holders = Counter(entry.row.map_uid for each in taken.listings for entry in each.entries)
+    holders = Counter(entry.row.map_uid for each in taken.mailboxes for entry in each.entries)
     for map_uid in sorted(holders.keys() | taken.rows.keys()):
         row = taken.rows.get(map_uid)
         if (count := row.refcount if row else 0) != holders[map_uid]:
@@ -216,10 +216,10 @@ def _miscounts(taken: IndexCopy) -> Iterator[str]:
     stored = taken.rows.values()
     if taken.usage != (sum(r.refcount for r in stored), sum(r.refcount * r.size for r in stored)):
         yield "the map's totals are wrong"
-    for folder, entries, counts in taken.listings:
+    for folder, entries, counts in taken.mailboxes:
         rows = [entry.row for entry in entries]
         actual = (
-            max(counts[0], rows[-1].uid + 1 if rows else 1),
+            max(counts.uidnext, rows[-1].uid + 1 if rows else 1),
             len(rows),
             sum(not row.bits & SEEN for row in rows),
             sum(bool(row.bits & DELETED) for row in rows),

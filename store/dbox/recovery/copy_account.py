@@ -5,18 +5,20 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from store.dbox.account import operations as ops
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.mailbox_index import BoxOp, MailboxRow
-from store.dbox.account.map_index import Folder, MapOp, MapRow
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder, MailboxRow, MapRow
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.files import inventory
 from store.dbox.save.clone import Cloner
-from store.dbox.save.commit import next_uid
+from store.dbox.save.uids import next_uid
 from store.errors import ArchivedError, DamagedError
 
 _AT_ONCE = 500
-Amend = Callable[[Transaction, list[Entry]], None]
-"""Adds to the transaction that lists these entries. It runs under the account lock."""
+Amend = Callable[[WriteHandle, Transaction, list[Entry]], None]
+"""Adds to the transaction that lists these entries."""
 
 
 @dataclass
@@ -70,8 +72,8 @@ class Transfer:
                 for row, _ in batch:
                     if row.guid not in self.held and row.guid not in cloner:
                         self.prepare(cloner, folder.name, row)
-                with cloner.locked():
-                    self._log(cloner, self._to.current(folder), batch, mirror, amend)
+                with cloner.locked() as indexes:
+                    self._log(indexes, cloner, indexes.current(folder), batch, mirror, amend)
             self._advance(len(batch))
 
     def batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
@@ -111,31 +113,37 @@ class Transfer:
         return error.errno in (errno.EIO, errno.EACCES) and str(error.filename).startswith(roots)
 
     def _log(
-        self, cloner: Cloner, folder: Folder, batch: list[Entry], mirror: bool, amend: Amend | None
+        self,
+        indexes: WriteHandle,
+        cloner: Cloner,
+        folder: Folder,
+        batch: list[Entry],
+        mirror: bool,
+        amend: Amend | None,
     ) -> None:
         counts: Counter[int] = Counter()
         new: dict[bytes, int] = {}
         listed = []
-        uid = 0 if mirror else next_uid(self._to, folder, len(batch))
+        uid = 0 if mirror else next_uid(indexes, folder, len(batch))
         for entry in batch:
             row, flags = entry
             uid = row.uid if mirror else uid
             if map_uid := new.get(row.guid) or self.held.get(row.guid):
                 counts[map_uid] += 1
             elif row.guid in cloner:
-                uid, map_uid = cloner.publish(row.guid, uid)
+                uid, map_uid = cloner.publish(indexes, row.guid, uid)
                 new[row.guid] = map_uid
             else:
                 continue
-            cloner.transaction.to_box(folder, BoxOp.APPEND, uid, *flags, map_uid, *row.facts)
+            cloner.transaction.to_mailbox(folder, ops.Append.of_record(uid, map_uid, flags, row))
             listed.append(entry)
             uid += 1
         if not listed:
             return
-        cloner.transaction.to_map(MapOp.COUNT, counts)
+        cloner.transaction.to_map(ops.ChangeRefcounts(counts))
         if amend:
-            amend(cloner.transaction, listed)
-        cloner.run()
+            amend(indexes, cloner.transaction, listed)
+        cloner.run(indexes)
         self._result.copied += len(new) if mirror else len(listed)
         self._result.messages += len(listed)
         if mirror:  # in a live store, another process could expunge them meanwhile

@@ -7,9 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from store.dbox.account import codec
+from store.dbox.account.codec import Commit, MailboxTransaction, MapTransaction
 from store.dbox.account.index_copy import Entry, entries_of
 from store.dbox.account.mailbox_index import MailboxIndex
-from store.dbox.account.map_index import Folder, MapIndex, MapRow
+from store.dbox.account.map_index import MapIndex
+from store.dbox.account.rows import Folder, MapRow
 from store.dbox.volumes.home import Home
 from store.errors import DamagedError
 from store.index.log import Log
@@ -47,15 +50,16 @@ class _Pieces:
         self.start: int = (
             self.snapshot.fields["seq"] if self.snapshot else self.fields.get("first", 0)
         )
-        self.transactions: dict[int, Any] = {}
-        self.in_order: list[Any] = []
+        self.path = path
+        self.transactions: dict[int, codec.Stored] = {}
+        self.in_order: list[codec.Stored] = []
         self.torn = False
         self.unbroken: list[tuple[int, int]] = []
         for log in reversed([x for x in logs if self._belongs(x.fields, "base")]):
             self.in_order += (read := log.read(all_synced=True))
-            self.transactions |= {each[0]: each for each in reversed(read)}
+            self.transactions |= {codec.seq_of(each): each for each in reversed(read)}
             if read and not log.damage:
-                self.unbroken.append((log.fields["base"], read[-1][0]))
+                self.unbroken.append((log.fields["base"], codec.seq_of(read[-1])))
             self.torn = log.torn
         self.newest = max((self.start, self.fields.get("base", 0), *self.transactions))
 
@@ -85,12 +89,17 @@ class Remains:
         self._home = home
         self._pieces = pieces = _Pieces(home.map_index)
         self.map = MapIndex.detached(pieces.snapshot, pieces.start)
-        self._changes = {seq: each for seq, each in pieces.transactions.items() if len(each) == 3}
-        for transaction in pieces.in_order:
-            if len(transaction) == 2:
-                self.map.note_commit(transaction[1])
-            elif transaction[0] > self.map.seq:
-                self.map.apply(*transaction)
+        self._changes: dict[int, MapTransaction] = {}
+        self._commits: list[int] = []
+        for stored in pieces.in_order:
+            entry = codec.decode_map_entry(stored, pieces.path)
+            if isinstance(entry, Commit):
+                self._commits.append(entry.seq)
+                self.map.apply_commit(entry)
+            else:
+                self._changes[entry.seq] = entry
+                if entry.seq > self.map.seq:
+                    self.map.apply(entry)
         self.rows: dict[int, MapRow] = {row.map_uid: row for row in self.map.table.rows()}
         self._lost = set(range(pieces.start + 1, pieces.newest + 1)) - self._changes.keys()
         self._witnessed: set[int] = set()
@@ -116,8 +125,7 @@ class Remains:
 
     def _ends_unbroken(self) -> bool:
         """Whatever the map has lost is in a mailbox's log, if only since a commit says so."""
-        commits = [each[0] for each in self._pieces.in_order if len(each) == 2]
-        committed = max((self._pieces.fields["base"], *commits))
+        committed = max((self._pieces.fields["base"], *self._commits))
         return all(seq <= committed for seq in self._lost - self._witnessed)
 
     def _box(self, number: int, pieces: _Pieces) -> MailboxRemains | None:
@@ -135,10 +143,15 @@ class Remains:
     def _replay(self, number: int, pieces: _Pieces, folder: Folder | None) -> MailboxIndex:
         box = MailboxIndex.detached(pieces.snapshot, pieces.start)
         box.name = box.name or pieces.fields.get("name", "")
-        mapped = {seq: each[2][number] for seq, each in self._changes.items() if number in each[2]}
-        changes = (mapped if folder or self._lost else {}) | dict(pieces.transactions.values())
+        changes: dict[int, MailboxTransaction] = {}
+        if folder or self._lost:
+            for seq, in_map in self._changes.items():
+                if number in in_map.mailbox_operations:
+                    changes[seq] = MailboxTransaction(seq, in_map.mailbox_operations[number])
+        for seq, stored in pieces.transactions.items():
+            changes[seq] = codec.decode_mailbox_entry(stored, pieces.path)
         for seq in sorted(changes):
-            box.apply(seq, changes[seq])
+            box.apply(changes[seq])
         return box
 
     def _judge(
@@ -150,7 +163,7 @@ class Remains:
         found.entries = entries_of(box)
         found.guid = folder.guid if folder else pieces.fields["id"]
         found.uidvalidity = folder.uidvalidity if folder else pieces.fields.get("uidvalidity", 0)
-        found.uidnext = max(box.uidnext, folder.counts[0] if folder else 1)
+        found.uidnext = max(box.uidnext, folder.counts.uidnext if folder else 1)
         found.is_replica = bool(folder and folder.is_replica)
         reach = pieces.start
         for base, last in pieces.unbroken:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from store import frames, fs
 from store.dbox.account import home_marker, identity, index_copy
-from store.dbox.account.map_index import MapRow
 from store.dbox.account.note import NoteKind
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import MapRow
 from store.dbox.account.uidset import UidSet
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge
@@ -49,10 +49,10 @@ def give_up(roots: Roots, name: str) -> GivenUp:
     Repair(roots).account(name)
     account = OpenAccount(Home(roots, name))
     lost = _unlist_unreadable(account)
-    with account.locked() as index:
-        lost += loss.forget_missing(account)
+    with account.locked() as indexes:
+        lost += loss.forget_missing(indexes.entry)
         if lost_part:  # with the map gone, only the entry knew how many there were
-            lost = max(lost, had - index.messages)
+            lost = max(lost, had - indexes.map.messages)
     return GivenUp(lost, account_is_gone=False)
 
 
@@ -84,13 +84,13 @@ def _replace_missing_parts(home: Home, registered: Registered) -> bool:
 def _unlist_unreadable(account: OpenAccount) -> int:
     """A message that is merely out of reach, as in S3 during an outage, raises instead."""
     taken, count = index_copy.take(account), 0
-    for listing in taken.listings:
+    for listing in taken.mailboxes:
         is_sound = partial(reader.is_sound, account, listing.folder, if_archived=True)
         lost = [row for row, _ in listing.entries if not is_sound(row.uid)]
         for map_uid in {row.map_uid for row in lost} & taken.rows.keys():
             _quarantine_remains(account.home, taken.rows[map_uid])
         uids = UidSet([row.uid for row in lost])
-        count += len(expunge.expunge(account, listing.folder, uids, False, NoteKind.GIVEN_UP))
+        count += len(expunge.expunge(account, listing.folder, uids, kind=NoteKind.GIVEN_UP))
     return count
 
 

@@ -8,9 +8,9 @@ from store.errors import UnavailableError
 
 def require_healthy(account: OpenAccount) -> None:
     """Raise if any part or file that the account's map names is missing, or mail is known lost."""
-    with account.reading() as index:
-        if index.log.damage:
-            raise account.damaged(index.log.damage)
+    with account.reading() as indexes:
+        if indexes.map.log.damage:
+            raise account.home.damaged(indexes.map.log.damage)
     account.identity.require_own()
     if problem := account.identity.loss:
         raise UnavailableError(f"{account.name}: {problem}")
@@ -29,14 +29,14 @@ def require_usable(account: OpenAccount) -> None:
     home = account.home
     if not fs.exists(f"{home.map_index}.log") or not fs.exists(f"{home.indexes}/mailboxes"):
         account.require_present()
-        raise UnavailableError(str(account.damaged(f"{home.map_index}.log is missing")))
+        raise UnavailableError(str(account.home.damaged(f"{home.map_index}.log is missing")))
 
 
 def _missing_files(account: OpenAccount) -> set[str]:
     home = account.home
-    with account.reading() as index:
-        paths = [f"{home.mailbox_index(number)}.log" for number in index.folders]
-        files = [file.name for file in index.files.values()]
+    with account.reading() as indexes:
+        paths = [f"{home.mailbox_index(number)}.log" for number in indexes.map.folders]
+        files = [file.name for file in indexes.map.files.values()]
     missing = {path for path in paths if not fs.exists(path)}
     absent = {name for name in files if not fs.exists(home.path(name))}
     for row in inventory.map_rows(account) if absent else ():

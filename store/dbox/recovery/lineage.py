@@ -3,9 +3,11 @@
 The registry cannot tell when all roots have been put back together. Only a backup then knows.
 """
 
-from store.dbox.account.index_copy import IndexCopy, Listing
-from store.dbox.account.map_index import Folder, MapOp
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account import operations as ops
+from store.dbox.account.index_copy import IndexCopy, MailboxCopy
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder
+from store.dbox.account.transaction import Transaction
 from store.dbox.recovery import loss
 
 
@@ -18,25 +20,25 @@ def gone_backwards(live: IndexCopy, backup: IndexCopy) -> list[Folder]:
     """The mailboxes that have given a UID to a second message, or would."""
     return [
         new.folder
-        for new in live.listings
-        if any(_contradicts(new, old) for old in backup.listings)
+        for new in live.mailboxes
+        if any(_contradicts(new, old) for old in backup.mailboxes)
     ]
 
 
-def _contradicts(new: Listing, old: Listing) -> bool:
+def _contradicts(new: MailboxCopy, old: MailboxCopy) -> bool:
     if not (old.folder.is_replica and is_same_mailbox(new.folder, old.folder)):
         return False
     guids = {row.uid: row.guid for row, _ in old.entries}
     is_reused = any(guids.get(row.uid, row.guid) != row.guid for row, _ in new.entries)
-    return is_reused or new.uidnext < old.uidnext
+    return is_reused or new.counts.uidnext < old.counts.uidnext
 
 
 def disown_uids(account: OpenAccount, folders: list[Folder], missing: int) -> None:
     """Note that messages are missing, and have clients drop the UIDs that they know."""
-    with account.locked():
-        loss.note_missing(account, missing)
+    with account.locked() as indexes:
+        loss.note_missing(indexes.entry, missing)
         transaction = Transaction()
         for folder in folders:
             value = account.home.next_uidvalidity(folder.uidvalidity)
-            transaction.to_map(MapOp.VALIDITY, folder.number, value)
-        account.run(transaction)
+            transaction.to_map(ops.SetUidValidity(folder.number, value))
+        indexes.run(transaction)

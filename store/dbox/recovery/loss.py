@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from store import fs
 from store.dbox.account import home_marker, index_copy
+from store.dbox.account.entry_editor import EntryEditor
 from store.dbox.account.note import NoteKind
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.mailbox import expunge_notes
@@ -17,21 +18,18 @@ from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import Registered
 
 
-def note_missing(account: OpenAccount, messages: int) -> None:
-    """Under the account lock: record that up to this many messages are missing."""
-    entry = account.identity.entry
-    assert entry
-    if messages > entry.lost:
-        account.identity.update(lost=messages, lost_size=0)
+def note_missing(entry: EntryEditor, messages: int) -> None:
+    """Record that up to this many messages are missing."""
+    if messages > entry.current.lost:
+        entry.update(lost=messages, lost_size=0)
 
 
-def forget_missing(account: OpenAccount) -> int:
-    """Under the account lock: stop counting them as missing. Return how many they were."""
-    entry = account.identity.entry
-    assert entry
-    if entry.lost:
-        account.identity.update(lost=0, lost_size=0)
-    return entry.lost
+def forget_missing(entry: EntryEditor) -> int:
+    """Stop counting any messages as missing. Return how many they were."""
+    lost = entry.current.lost
+    if lost:
+        entry.update(lost=0, lost_size=0)
+    return lost
 
 
 def restart_if_deleted(home: Home) -> None:
@@ -69,9 +67,8 @@ def subtract_restored(account: OpenAccount) -> int:
 
     Each restored message has a note from its own transaction, so a crash loses no part of the sum.
     """
-    with account.locked():
-        entry = account.identity.entry
-        assert entry
+    with account.locked() as indexes:
+        entry = indexes.entry.current
     if not entry.lost:
         return 0
     notes = [
@@ -86,8 +83,8 @@ def subtract_restored(account: OpenAccount) -> int:
         lost, lost_size = _after_deleted_home(account, entry.lost, entry.lost_size, guids)
     else:
         lost, lost_size = max(entry.lost - len(set(guids)), 0), 0
-    with account.locked():
-        account.identity.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
+    with account.locked() as indexes:
+        indexes.entry.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
     return lost
 
 
@@ -95,7 +92,7 @@ def _after_deleted_home(
     account: OpenAccount, lost: int, lost_size: int, guids: list[bytes]
 ) -> tuple[int, int]:
     """The count and the size that are left once these copies are back."""
-    listings = index_copy.take(account).listings
+    listings = index_copy.take(account).mailboxes
     sizes = {row.guid: row.size for listing in listings for row, _ in listing.entries}
     size = sum(sizes.get(guid, 0) for guid in guids)
     if (len(guids), size) == (lost, lost_size):

@@ -11,6 +11,7 @@ from store.dbox.account import home_marker, identity
 from store.dbox.account.home_marker import HomeMarker
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
+from store.dbox.maintenance.upgrade import record_progress
 from store.dbox.volumes.home import Home, homes
 from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import AccountEntry, Registered
@@ -140,6 +141,6 @@ def counted(roots: Roots, accounts: list[str]) -> None:
     """Let adopted accounts release their references, now that the ledger has them."""
     for name in accounts:
         account = OpenAccount(Home(roots, name))
-        with account.account_lock():
-            account.identity.update(shares_links=False)
-        account.record_progress()
+        with account.account_lock() as entry:
+            entry.update(shares_links=False)
+        record_progress(account)

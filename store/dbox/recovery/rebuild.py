@@ -8,21 +8,24 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from store import frames, fs, names
-from store.dbox.account.mailbox_index import BoxOp, MailboxIndex
-from store.dbox.account.map_index import MapOp, Operation
+from store.dbox.account import codec
+from store.dbox.account import operations as ops
+from store.dbox.account.codec import Commit, MailboxTransaction, MapTransaction
+from store.dbox.account.entry_editor import EntryEditor
+from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.note import Note, NotedMessage, NoteKind
-from store.dbox.account.open_account import OpenAccount, progress_of
+from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge
 from store.dbox.maintenance.rewrite import hold
 from store.dbox.recovery import loss
 from store.dbox.recovery.damaged_indexes import MailboxRemains, Remains
 from store.dbox.recovery.reattach import mend_markers
-from store.dbox.recovery.salvage import Salvage
+from store.dbox.recovery.salvage import Salvage, Stored
 from store.dbox.volumes.home import INBOX_NUMBER, FileName, Home, folder_directory
 from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import Progress
@@ -50,9 +53,9 @@ def rebuild(account: OpenAccount) -> Rebuilt:
     for path in (home.map_index, *map(home.mailbox_index, home.folder_numbers())):
         list(damage_in(path))  # raises for a later release's index, before anything is touched
     _prepare_home(account)
-    with _still(account):
+    with _still(account) as entry:
         account.forget()
-        account.identity.claim()
+        entry.claim()
         progress = account.identity.progress
         salvage = Salvage(home, Remains(home, progress.seq))
         salvage.run()
@@ -60,10 +63,10 @@ def rebuild(account: OpenAccount) -> Rebuilt:
         result = Rebuilt(sum(salvage.holders.values()), len(salvage.homeless), [], salvage.problems)
         result.new_uidvalidity = _revalidate(home, boxes)
         if missing := _count_missing(salvage, progress):
-            loss.note_missing(account, missing)
+            loss.note_missing(entry, missing)
         _publish(salvage, boxes, account.identity.id)
-        with account.reading() as index:
-            account.identity.note_progress(progress_of(index))
+        with account.reading() as indexes:
+            entry.note_progress(indexes.map.progress())
     expunge.write_tombstones(account)
     return result
 
@@ -77,10 +80,10 @@ def _prepare_home(account: OpenAccount) -> None:
     for path in (home.map_index, *map(home.mailbox_index, home.folder_numbers())):
         with suppress(FileNotFoundError, DamagedError):
             found = log.Log(f"{path}.log")
-            account.require_own_file(found.path, found.fields)
+            account.identity.require_own_file(found.path, found.fields)
     for name in home.mail_files():
         with suppress(FileNotFoundError), fs.File(home.path(name)) as file:
-            account.require_own_file(file.path, mailfile.header_fields(file))
+            account.identity.require_own_file(file.path, mailfile.header_fields(file))
             home.require_one_name(name)
     if not account.identity.entry:
         for role in {DATA, home.index_role}:
@@ -106,7 +109,7 @@ def _count_missing(salvage: Salvage, progress: Progress) -> int:
 
 
 @contextmanager
-def _still(account: OpenAccount) -> Iterator[None]:
+def _still(account: OpenAccount) -> Iterator[EntryEditor]:
     """The account lock, with every m.* file sealed, so that no record is on its way in."""
 
     def unsealed() -> list[FileName]:
@@ -119,9 +122,9 @@ def _still(account: OpenAccount) -> Iterator[None]:
             with ExitStack() as stack:
                 if file := hold(account, stack, name):
                     file.seal()
-        with account.account_lock():
+        with account.account_lock() as entry:
             if not unsealed():
-                yield
+                yield entry
                 return
 
 
@@ -168,33 +171,53 @@ def _publish(salvage: Salvage, boxes: list[MailboxRemains], account_id: bytes) -
     map_uids = {
         each: n for n, each in enumerate(salvage.stored.values(), max([old.map.next_uid, *used]))
     }
-    own: list[Operation] = [(MapOp.FILE, *astuple(file)[:-1]) for file in salvage.files]
-    own += [
-        (MapOp.ADD, n, x.place, x.size, x.instance, x.has_references) for x, n in map_uids.items()
-    ]
-    changes = {n: salvage.holders[each] - 1 for each, n in map_uids.items()}
-    own.append((MapOp.COUNT, {n: change for n, change in changes.items() if change}))
-    own += [(MapOp.SUBSCRIBE, name, True) for name in old.map.subscriptions]
-    # The notes are written again with the tombstones, into a file whose end the map knows.
-    own += [(MapOp.NOTE, note) for note in (*sorted(salvage.notes), *_lost_notes(salvage, seq))]
+    own = _map_operations(salvage, map_uids, seq)
     counts = {}
     for box in boxes:
-        operations: list[Operation] = [
-            (BoxOp.APPEND, row.uid, *flags, map_uids[each], *row.facts)
+        operations: list[ops.MailboxOperation] = [
+            ops.Append.of_record(row.uid, map_uids[each], flags, row)
             for (row, flags), each in salvage.placed.get(box.number, ())
         ]
-        operations.append((BoxOp.SKIP, box.uidnext))
-        (index := MailboxIndex.detached(None, 0)).apply(seq, operations)
+        operations.append(ops.SkipUids(box.uidnext))
+        transaction = MailboxTransaction(seq, operations)
+        index = MailboxIndex.detached(None, 0)
+        index.apply(transaction)
         counts[box.number] = index.counts
-        own.append((MapOp.FOLDER, box.number, box.guid, box.name, box.uidvalidity, box.is_replica))
+        own.append(
+            ops.CreateFolder(box.number, box.guid, box.name, box.uidvalidity, box.is_replica)
+        )
         home.make_directory(home.index_role, folder_directory(box.number))
         fields: dict[str, Any] = {"id": box.guid, "name": box.name, "uidvalidity": box.uidvalidity}
         fields["account"] = account_id
-        _replace(home, home.mailbox_index(box.number), fields, [(seq, operations)] * _COPIES)
-    transactions = [*[(seq, own, dict.fromkeys(counts, ()))] * _COPIES, (seq, counts)]
-    _replace(
-        home, home.map_index, {"id": secrets.token_bytes(8), "account": account_id}, transactions
-    )
+        _replace(home, home.mailbox_index(box.number), fields, [transaction] * _COPIES)
+    whole_map = MapTransaction(seq, own, dict.fromkeys(counts, ()))
+    fields = {"id": secrets.token_bytes(8), "account": account_id}
+    _replace(home, home.map_index, fields, [*[whole_map] * _COPIES, Commit(seq, counts)])
+
+
+def _map_operations(
+    salvage: Salvage, map_uids: dict[Stored, int], seq: int
+) -> list[ops.MapOperation]:
+    """The operations that make a map with all files, messages, subscriptions and notes."""
+    operations: list[ops.MapOperation] = [
+        ops.AddFile(file.number, file.tier, file.kind, file.salt, file.created, file.start)
+        for file in salvage.files
+    ]
+    changes = {}
+    for stored, map_uid in map_uids.items():
+        operations.append(
+            ops.AddMessage(
+                map_uid, stored.place, stored.size, stored.instance, stored.has_references
+            )
+        )
+        if salvage.holders[stored] != 1:
+            changes[map_uid] = salvage.holders[stored] - 1
+    operations.append(ops.ChangeRefcounts(changes))
+    operations += [ops.Subscribe(name, True) for name in salvage.remains.map.subscriptions]
+    # The notes are written again with the tombstones, into a file whose end the map knows.
+    operations += [ops.AddNote(note) for note in sorted(salvage.notes)]
+    operations += [ops.AddNote(note) for note in _lost_notes(salvage, seq)]
+    return operations
 
 
 def _lost_notes(salvage: Salvage, seq: int) -> Iterator[Note]:
@@ -208,7 +231,12 @@ def _lost_notes(salvage: Salvage, seq: int) -> Iterator[Note]:
             yield Note(seq, NoteKind.EXPUNGED.value, time.time(), each.mailbox, b"", (message,))
 
 
-def _replace(home: Home, path: str, fields: dict[str, Any], transactions: list[Any]) -> None:
+def _replace(
+    home: Home,
+    path: str,
+    fields: dict[str, Any],
+    entries: list[MapTransaction | Commit | MailboxTransaction],
+) -> None:
     old = [path + suffix for suffix in _SUFFIXES if fs.exists(path + suffix)]
     for each in old:
         with fs.File(each) as file:
@@ -216,7 +244,7 @@ def _replace(home: Home, path: str, fields: dict[str, Any], transactions: list[A
                 each.removeprefix(f"{home.indexes}/").replace("/dbox-Mails", "").replace("/", "-")
             )
             home.quarantine(label, frames.chunks_of(file, 0, file.stat().st_size))
-    start = transactions[0][0] - 1
-    log.create(f"{path}.log", fields | {"first": start, "base": start}, transactions)
+    start = entries[0].seq - 1
+    log.create(f"{path}.log", fields | {"first": start, "base": start}, map(codec.encode, entries))
     for suffix in (*_SUFFIXES[:-1], ".cache"):
         fs.unlink(path + suffix)

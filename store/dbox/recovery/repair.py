@@ -66,8 +66,8 @@ class Repair:
         with suppress(UnavailableError, DamagedError):  # the next check reports it
             mend_markers(Home(self._roots, name))
             account = OpenAccount(Home(self._roots, name))
-            with account.account_lock():
-                account.identity.claim()
+            with account.account_lock() as entry:
+                entry.claim()
 
     def _rebuild(self, account: str) -> list[Finding]:
         try:

@@ -9,10 +9,13 @@ from functools import partial
 from typing import NamedTuple
 
 from store.dbox.account import index_copy
+from store.dbox.account.create import create_account
 from store.dbox.account.index_copy import Entry, IndexCopy
-from store.dbox.account.map_index import Folder
 from store.dbox.account.note import NotedMessage, NoteKind
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge, expunge_notes, manage
 from store.dbox.read import reader
 from store.dbox.recovery import lineage, loss, undelete
@@ -54,7 +57,7 @@ class Restore:
         self._listed_in_backup = self._held.guids()
         self._evidence = expunge_notes.Evidence(set(), 0)
         self._live = index_copy.take(to) if to.exists() else _NO_ACCOUNT
-        self._names = {each.folder.guid: each.folder.name for each in self._live.listings}
+        self._names = {each.folder.guid: each.folder.name for each in self._live.mailboxes}
         self._old_names: dict[bytes, str] = {}
         self._replaces: dict[Entry, _Unreadable] = {}
 
@@ -68,7 +71,7 @@ class Restore:
         chosen, present = self._choose(candidates)
         if self._wish.dry_run:
             return Transferred(present + len(chosen), len(chosen))
-        self._to.create()
+        create_account(self._to)
         self._disown_reused_uids()
         self._evidence = expunge_notes.read_evidence(self._to)
         result = Transferred()
@@ -89,7 +92,7 @@ class Restore:
         """Every copy in the backup, each with the name that its mailbox has in the account."""
         found = [
             Recoverable(entry, each.folder.name, each.folder.guid, None)
-            for each in self._held.listings
+            for each in self._held.mailboxes
             for entry in each.entries
         ]
         if self._wish.deleted:
@@ -101,10 +104,10 @@ class Restore:
     def _is_in_wanted_mailbox(self, each: Recoverable) -> bool:
         return self._wish.mailbox in (None, each.mailbox, self._old_names.get(each.mailbox_guid))
 
-    def _wanted_mailboxes(self) -> dict[str, index_copy.Listing]:
+    def _wanted_mailboxes(self) -> dict[str, index_copy.MailboxCopy]:
         """The mailboxes of the backup that were asked for, by the name that they have now."""
         wanted = {}
-        for listing in self._held.listings:
+        for listing in self._held.mailboxes:
             name = self._name_now(listing.folder.guid, listing.folder.name)
             if self._wish.mailbox in (None, name, listing.folder.name):
                 wanted[name] = listing
@@ -151,7 +154,7 @@ class Restore:
         """
         sound: Counter[tuple[str, bytes]] = Counter()
         unreadable: dict[object, list[_Unreadable]] = {}
-        for folder, entries, _ in self._live.listings:
+        for folder, entries, _ in self._live.mailboxes:
             for entry in entries:
                 row, lost = entry.row, _Unreadable(folder, entry)
                 if has_no_guid(row):
@@ -165,11 +168,15 @@ class Restore:
                     unreadable.setdefault(row.guid[:8], []).append(lost)
         return sound, unreadable
 
-    def _amend(self, folder: Folder, transaction: Transaction, listed: list[Entry]) -> None:
-        self._unlist_replaced(transaction, listed)
-        self._note_returns(folder, transaction, listed)
+    def _amend(
+        self, folder: Folder, indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
+    ) -> None:
+        self._unlist_replaced(indexes, transaction, listed)
+        self._note_returns(indexes, folder, transaction, listed)
 
-    def _note_returns(self, folder: Folder, transaction: Transaction, listed: list[Entry]) -> None:
+    def _note_returns(
+        self, indexes: WriteHandle, folder: Folder, transaction: Transaction, listed: list[Entry]
+    ) -> None:
         """Withdraw the evidence of their expunge, and count those that were known to be lost."""
         were_expunged, were_lost = [], []
         for entry in listed:
@@ -179,17 +186,19 @@ class Restore:
                 were_expunged.append(message)
             elif row.guid in self._listed_in_backup and entry not in self._replaces:
                 were_lost.append(message)
-        add_note = partial(expunge_notes.add_note, self._to, transaction)
+        add_note = partial(expunge_notes.add_note, indexes, transaction)
         add_note(NoteKind.UNDELETED, folder.name, folder.guid, were_expunged)
         if self._to.identity.loss:
             add_note(NoteKind.RESTORED, folder.name, folder.guid, were_lost)
 
-    def _unlist_replaced(self, transaction: Transaction, listed: list[Entry]) -> None:
+    def _unlist_replaced(
+        self, indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
+    ) -> None:
         """An unreadable copy goes in the transaction that adds the sound one."""
         for damaged in filter(None, map(self._replaces.get, listed)):
-            folder = self._to.map.folders.get(damaged.folder.number)
+            folder = indexes.map.folders.get(damaged.folder.number)
             row = (
-                self._to.writable_mailbox(folder).table.get(damaged.entry.row.uid)
+                indexes.writable_mailbox(folder).table.get(damaged.entry.row.uid)
                 if folder
                 else None
             )
@@ -200,7 +209,9 @@ class Restore:
         if backwards := lineage.gone_backwards(self._live, self._held):
             lineage.disown_uids(self._to, backwards, missing=0)
 
-    def _restore_mailboxes(self, wanted: dict[str, index_copy.Listing], filled: set[str]) -> None:
+    def _restore_mailboxes(
+        self, wanted: dict[str, index_copy.MailboxCopy], filled: set[str]
+    ) -> None:
         """A mailbox whose messages have all moved elsewhere was deleted on purpose."""
         for name, listing in wanted.items():
             is_new = name not in self._names.values()

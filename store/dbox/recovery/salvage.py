@@ -11,9 +11,8 @@ from posixpath import dirname
 from store import fs, names
 from store.dbox.account.flags import Flags
 from store.dbox.account.index_copy import Entry
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import COMPACT, MAIL, TOMBSTONES, MailFile, Place
 from store.dbox.account.note import UNKNOWN_HALF, Note
+from store.dbox.account.rows import COMPACT, MAIL, TOMBSTONES, MailboxRow, MailFile, Place
 from store.dbox.files import mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.read import reader

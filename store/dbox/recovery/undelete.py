@@ -12,10 +12,11 @@ from typing import NamedTuple
 from store.dbox.account import index_copy
 from store.dbox.account.flags import DELETED, Flags
 from store.dbox.account.index_copy import Entry, IndexCopy
-from store.dbox.account.mailbox_index import MailboxRow
-from store.dbox.account.map_index import Folder
 from store.dbox.account.note import NoteKind
-from store.dbox.account.open_account import OpenAccount, Transaction
+from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import Folder, MailboxRow
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.files import inventory
 from store.dbox.mailbox import expunge_notes, manage
 from store.dbox.mailbox.expunge_notes import Deleted
@@ -41,8 +42,8 @@ Select = Callable[[Recoverable], bool]
 def recoverable(account: OpenAccount, taken: IndexCopy) -> list[Recoverable]:
     """The expunged messages whose records are left, and that their mailbox does not have again."""
     rows = {row.instance: row for row in taken.rows.values()}
-    names = {each.folder.guid: each.folder.name for each in taken.listings}
-    has = {(each.folder.name, row.guid) for each in taken.listings for row, _ in each.entries}
+    names = {each.folder.guid: each.folder.name for each in taken.mailboxes}
+    has = {(each.folder.name, row.guid) for each in taken.mailboxes for row, _ in each.entries}
     found: dict[tuple[str, bytes], Recoverable] = {}
     for deleted in expunge_notes.still_deleted(expunge_notes.read_notes(account)):
         note, message = deleted
@@ -81,7 +82,7 @@ def undelete(account: OpenAccount, select: Select | None, dry_run: bool) -> Tran
     result = Transferred()
     transfer = Transfer(account, taken.rows, account, result, lambda _: None)
     for name, own in by_mailbox(chosen).items():
-        entries, amend = [each.entry for each in own], partial(_note_return, account, own)
+        entries, amend = [each.entry for each in own], partial(_note_return, own)
         transfer.append(entries, folder_named(account, name), mirror=False, amend=amend)
     return result
 
@@ -97,12 +98,12 @@ def folder_named(account: OpenAccount, name: str) -> Folder:
     """It is created if need be."""
     with suppress(ConflictError):
         return manage.create(account, name)
-    with account.reading():
-        return account.folder(name)
+    with account.reading() as indexes:
+        return indexes.folder(name)
 
 
 def _note_return(
-    account: OpenAccount, wanted: list[Recoverable], transaction: Transaction, listed: list[Entry]
+    wanted: list[Recoverable], indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
 ) -> None:
     """Without this note, a message that its user then moves would come back a second time."""
     guids = {entry.row.guid for entry in listed}
@@ -111,5 +112,5 @@ def _note_return(
         messages = [each.message for each in returned if each.note.mailbox_guid == mailbox_guid]
         name = wanted[0].mailbox
         expunge_notes.add_note(
-            account, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
+            indexes, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
         )

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from store import fs
 from store.dbox.account.index_copy import IndexCopy
-from store.dbox.account.map_index import MapRow
 from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.rows import MapRow
 from store.dbox.files import inventory
 from store.dbox.maintenance.orphan_records import Strays
 from store.dbox.records.record import StoredRecord

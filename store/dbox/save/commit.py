@@ -1,201 +1,278 @@
-"""Save records into mailboxes. Their attachment links are durable, and the caller has a lease.
+"""Make pending saves durable: append their records, and then log their transactions.
 
-All that goes to one mailbox is one transaction. Several accounts take each step together, so that
-the disk works on all of them at once. No lock is waited for while another is held.
+Their attachments are durable already, and the caller has a lease. All that goes to one mailbox is
+one transaction. Several accounts take each step together, so that the disk can work on all their
+syncs at once. No lock is waited for while another is held.
 """
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-from store.dbox.account.flags import Flags
-from store.dbox.account.group_sync import SYNC_DONE, SYNC_NEXT, Steps, postponing, sync_all
-from store.dbox.account.mailbox_index import MAX_UID, BoxOp
-from store.dbox.account.map_index import Folder, MapOp, Place
-from store.dbox.account.open_account import OpenAccount, Transaction
-from store.dbox.files.writer import writing
-from store.dbox.records import record as records
-from store.dbox.records.record import Body, Record
+from store.dbox.account.create import create_account
+from store.dbox.account.open_accounts import OpenAccounts
+from store.dbox.account.operations import AddMessage, Append
+from store.dbox.account.rows import MAX_UID, Folder, Place
+from store.dbox.account.transaction import Transaction
+from store.dbox.account.write_handle import WeakTransaction, WriteHandle
+from store.dbox.files import writer
+from store.dbox.files.mdbox import MdboxWriter
+from store.dbox.files.sdbox import SdboxWriter
+from store.dbox.save.group_sync import sync_together
+from store.dbox.save.prepare import PendingSave
+from store.dbox.save.quota import require_room
+from store.dbox.save.uids import next_uid
 from store.errors import BusyError, ConflictError, OverQuotaError
 
-_ACCOUNTS_AT_ONCE, _BYTES_AT_ONCE = 24, 4 << 20  # each keeps its lock until all are synced
-_prefetch = threading.Semaphore(48)  # bounds the descriptors that all threads together need
-_Key: TypeAlias = tuple[str, str]  # account and mailbox
+# Each account of a batch keeps its lock until all are synced, so a batch must stay short.
+_MAX_ACCOUNTS_IN_A_BATCH = 24
+_MAX_BYTES_IN_A_BATCH = 4 << 20
+# Each account holds descriptors. This bounds those beyond the first of each batch, in all threads.
+_further_accounts = threading.Semaphore(48)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.0002, 0.005
+
+_Waiting: TypeAlias = dict[tuple[str, str], list[PendingSave]]
+"""The saves that have no result yet, by account and mailbox."""
+_Step: TypeAlias = Callable[["AccountSave"], None]
 
 
-class Placed(NamedTuple):
-    uid: int
-    uidvalidity: int
-    length: int
+def commit(
+    accounts: OpenAccounts, saves: Iterable[PendingSave], before_waiting: Callable[[], None]
+) -> None:
+    """Give each save its result.
 
-
-@dataclass(slots=True)
-class Draft:
-    account: str
-    record: Record
-    metadata: bytes
-    body: Body
-    flags: Flags
-    uid: int | None = None
-    quota: int | None = None
-    result: Placed | Exception | None = None
-    transaction: Transaction | None = None
-
-    @property
-    def may_be_logged(self) -> bool:
-        """If so its links must stay, even after an error."""
-        return bool(self.transaction and self.transaction.may_be_logged)
-
-
-def save(
-    accounts: Callable[[str], OpenAccount], drafts: Iterable[Draft], timeout: float
-) -> Iterator[None]:
-    """Give each draft its result. Yields, with no lock held, whenever it has to wait for one."""
-    waiting: dict[_Key, list[Draft]] = {}
-    for draft in drafts:
-        waiting.setdefault((draft.account, draft.record.mailbox), []).append(draft)
-    deadline, pause = time.monotonic() + timeout, 0.0002
+    `before_waiting` is called, with no account locked, whenever only busy accounts are left.
+    """
+    waiting: _Waiting = {}
+    for save in saves:
+        waiting.setdefault((save.account, save.record.mailbox), []).append(save)
+    deadline = time.monotonic() + accounts.roots.options.lock_timeout
+    pause = _FIRST_PAUSE
     while waiting:
-        before = len(waiting)
-        _round(accounts, waiting, last_try=time.monotonic() >= deadline)
-        if len(waiting) == before:
-            yield
-            time.sleep(pause := min(pause * 1.5, 0.005))
-
-
-def _round(
-    accounts: Callable[[str], OpenAccount], waiting: dict[_Key, list[Draft]], last_try: bool
-) -> None:
-    """Save to the accounts whose locks are free, and take them out of `waiting`."""
-    running: dict[str, tuple[Steps, list[Draft]]] = {}
-    size = 0
-    with ExitStack() as stack:
-        for key, drafts in list(waiting.items()):
-            if key[0] in running:
-                continue
-            own = sum(draft.body.length for draft in drafts)
-            if running:
-                full = len(running) == _ACCOUNTS_AT_ONCE or size + own > _BYTES_AT_ONCE
-                if full or not _prefetch.acquire(blocking=False):
-                    break
-                stack.callback(_prefetch.release)
-            steps = _steps(accounts, drafts, len(waiting) + len(running) > 1)
-            stack.callback(steps.close)
-            if _advance(steps, drafts):
-                running[key[0]] = (steps, waiting.pop(key))
-                size += own
-            elif isinstance(drafts[-1].result, BusyError) and not last_try:
-                for draft in drafts:
-                    draft.result = None
-            else:
-                del waiting[key]
-        while running:
-            sync_all([partial(next, steps) for steps, _ in running.values()])
-            running = {account: each for account, each in running.items() if _advance(*each)}
-
-
-def _advance(steps: Steps, drafts: list[Draft]) -> bool:
-    """Up to its next sync. False if it has ended."""
-    try:
-        return next(steps, None) == SYNC_NEXT
-    except Exception as error:  # even a bug in one account must not hide the saves in others
-        for draft in drafts:
-            draft.result = draft.result or error
-        return False
-
-
-def _steps(accounts: Callable[[str], OpenAccount], drafts: list[Draft], in_company: bool) -> Steps:
-    account, transaction = accounts(drafts[0].account), Transaction()
-    account.create(wait=False)
-    with account.locked(wait=False):
-        folder = account.folder(drafts[0].record.mailbox)
-        uid = next_uid(account, folder, len(drafts))
-        if not (drafts := _admitted(account, drafts, uid)):
-            return
-        number = folder.number if account.roots.options.format == "sdbox" else 0
-        length = sum(records.HEAD.size + len(each.metadata) + each.body.length for each in drafts)
-        with writing(account, transaction, number, length) as writer:
-            # A crash leaves a torn tail that the next writer cuts off, or a temporary file.
-            written = [writer.write(each.metadata, each.body) for each in drafts]
-            if in_company:
-                writer.start_sync()
-            yield SYNC_NEXT
-            with postponing() as failures:
-                writer.sync_data()  # a crash leaves whole records, which purge puts in quarantine
-            yield SYNC_DONE
-            if failures:
-                raise failures[0]
-            results, index = [], account.map
-            for map_uid, (draft, place) in enumerate(
-                zip(drafts, written, strict=True), index.next_uid
-            ):
-                place = writer.publish(place, uid := max(draft.uid or 0, uid), index)
-                if (uid := place.file if place.folder else uid) > MAX_UID:
-                    raise ConflictError(f"{draft.account} {folder.name} has used up its UIDs")
-                _log(transaction, folder, uid, map_uid, place, draft)
-                results.append(Placed(uid, folder.uidvalidity, place.length))
-                uid += 1
-            writer.sync_names()
-            yield from account.steps(transaction, in_company)  # once synced, it will be finished
-            for draft, result in zip(drafts, results, strict=True):
-                draft.result = result
-
-
-def _admitted(account: OpenAccount, drafts: list[Draft], uid: int) -> list[Draft]:
-    """Refuse, each on its own, those that are over quota or cannot have their UID."""
-    usage = account.map.usage
-    for draft in drafts:
-        wanted, size = uid if draft.uid is None else draft.uid, draft.record.size
+        count_before = len(waiting)
+        batch = _Batch(accounts)
         try:
-            if not uid <= wanted <= MAX_UID:
-                where = f"{draft.account} {draft.record.mailbox}"
-                raise ConflictError(f"{where} cannot give out uid {wanted}: its next is {uid}")
-            if draft.quota is not None:
-                require_room(account, usage, size, draft.quota)
-            usage, uid = usage + size, wanted + 1
-        except (ConflictError, OverQuotaError) as error:
-            draft.result = error
-    return [draft for draft in drafts if not draft.result]
+            batch.lock_free_accounts(waiting, is_last_try=time.monotonic() >= deadline)
+            _save(batch.members)
+        finally:
+            batch.unlock()
+        if len(waiting) == count_before:
+            before_waiting()
+            pause = min(pause * 1.5, _LONGEST_PAUSE)
+            time.sleep(pause)
 
 
-def require_room(account: OpenAccount, usage: int, size: int, quota: int) -> None:
-    if size and usage + size > quota:
-        name = account.name
-        raise OverQuotaError(
-            f"{name} uses {usage} of {quota} bytes, and has no room for {size} more"
-        )
+def _save(batch: list["AccountSave"]) -> None:
+    """The steps of a save. An account that fails one drops out, and the others go on."""
+    # A crash here leaves a torn tail that the next writer cuts off, or temporary u.* files.
+    batch = _for_each(batch, AccountSave.append_records)
+
+    # A crash after this leaves whole records that no index names. They were never acknowledged:
+    # purge moves them to the quarantine, and a repair lists them.
+    batch = _sync_each(batch, AccountSave.sync_records)
+
+    # The transaction gives out the UIDs. A crash here leaves it whole or absent.
+    batch = _for_each(batch, AccountSave.log_weak)
+
+    # From here on the mail is durable. After a crash, the next writer finishes the transaction.
+    batch = _sync_each(batch, AccountSave.sync_map_log)
+
+    # The mailbox logs get their copy, without a sync. The 250 may then go out.
+    _for_each(batch, AccountSave.finish)
 
 
-def _log(
-    transaction: Transaction, folder: Folder, uid: int, map_uid: int, place: Place, draft: Draft
-) -> None:
-    record, draft.transaction = draft.record, transaction
-    add_to_map(transaction, map_uid, place, record)
-    facts = (map_uid, record.guid, record.size, record.received, record.bare)
-    transaction.to_box(folder, BoxOp.APPEND, uid, *draft.flags, *facts)
+def _for_each(batch: list["AccountSave"], step: _Step) -> list["AccountSave"]:
+    """Take a step for one account after another. Return those that go on."""
+    for member in batch:
+        member.attempt(step)
+    return [member for member in batch if not member.has_failed]
 
 
-def add_to_map(transaction: Transaction, map_uid: int, place: Place, record: Record) -> None:
-    facts = (record.size, record.instance, bool(record.references))
-    transaction.to_map(MapOp.ADD, map_uid, place, *facts)
+def _sync_each(batch: list["AccountSave"], sync: _Step) -> list["AccountSave"]:
+    """As _for_each(), for a step that only syncs, and so can run in any thread."""
+    sync_together([partial(member.attempt, sync) for member in batch])
+    return [member for member in batch if not member.has_failed]
 
 
-def come_into_use(account: OpenAccount, folder: Folder) -> None:
-    """Under the account lock. A backup's UIDs and modseqs may mean other things in the original."""
-    if folder.is_replica:
-        value = account.home.next_uidvalidity(folder.uidvalidity)
-        account.run(Transaction([(MapOp.VALIDITY, folder.number, value)]))
-        folder.uidvalidity = value
+class _Batch:
+    """The accounts that are locked for one pass through the steps."""
+
+    def __init__(self, accounts: OpenAccounts) -> None:
+        self.members: list[AccountSave] = []
+        self._accounts = accounts
+        self._permits = 0
+
+    def lock_free_accounts(self, waiting: _Waiting, *, is_last_try: bool) -> None:
+        """Lock what can be locked at once, and take out of `waiting` all that need no retry."""
+        locked: set[str] = set()
+        size = 0
+        is_batched = len(waiting) > 1
+        for key, saves in list(waiting.items()):
+            account, _ = key
+            if account in locked:
+                continue  # Its other mailbox needs a transaction of its own, in the next pass.
+            length = sum(save.length for save in saves)
+            if self.members and not self._has_room(size + length):
+                break
+            member = AccountSave(saves, length, is_batched)
+            self.members.append(member)  # Before locking, so that unlock() cannot miss it.
+            try:
+                member.lock(self._accounts)
+            except BusyError as error:
+                self.members.pop().unlock()
+                if not is_last_try:
+                    continue
+                member.fail(error)
+            except Exception as error:
+                self.members.pop().unlock()
+                member.fail(error)
+            else:
+                locked.add(account)
+                size += length
+            del waiting[key]
+
+    def _has_room(self, size: int) -> bool:
+        if len(self.members) == _MAX_ACCOUNTS_IN_A_BATCH or size > _MAX_BYTES_IN_A_BATCH:
+            return False
+        if not _further_accounts.acquire(blocking=False):
+            return False
+        self._permits += 1
+        return True
+
+    def unlock(self) -> None:
+        """Release every lock, and take back the records of the accounts that have failed."""
+        for member in reversed(self.members):
+            member.unlock()
+        if self._permits:
+            _further_accounts.release(self._permits)
 
 
-def next_uid(account: OpenAccount, folder: Folder, count: int = 1) -> int:
-    """Under the account lock: the first of `count` UIDs."""
-    come_into_use(account, folder)
-    uid = account.writable_mailbox(account.current(folder)).uidnext
-    if max(uid, account.map.next_uid) + count - 1 > MAX_UID:
-        raise ConflictError(f"{account.name} {folder.name} has used up its UIDs")
-    return uid
+class AccountSave:
+    """The saves for one mailbox of one account, on their way into one transaction."""
+
+    _indexes: WriteHandle
+    _folder: Folder
+    _first_uid: int
+    _written: list[Place]
+    _weak: WeakTransaction
+
+    def __init__(self, saves: list[PendingSave], length: int, is_batched: bool) -> None:
+        self.has_failed = False
+        self._saves = saves
+        self._length = length
+        self._is_batched = is_batched
+        self._transaction = Transaction()
+        self._lock: AbstractContextManager[WriteHandle] | None = None
+        self._writer: writer.Writer | None = None
+        self._placed: list[tuple[int, Place]] = []
+
+    def attempt(self, step: _Step) -> None:
+        """Take a step. Even a bug in one account must not hide the saves in the others."""
+        try:
+            step(self)
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        """Make the error the result of every save that has none."""
+        self.has_failed = True
+        for save in self._saves:
+            save.result = save.result or error
+
+    def lock(self, accounts: OpenAccounts) -> None:
+        """Take the account lock, and create the account if need be. Raises BusyError at once."""
+        self._account = accounts.get(self._saves[0].account)
+        create_account(self._account, wait=False)
+        lock = self._account.locked(wait=False)
+        self._indexes = lock.__enter__()
+        self._lock = lock
+
+    def append_records(self) -> None:
+        """Write the records of the saves that the account can take."""
+        self._folder = self._indexes.folder(self._saves[0].record.mailbox)
+        self._first_uid = next_uid(self._indexes, self._folder, len(self._saves))
+        self._refuse_what_does_not_fit()
+        if not self._saves:
+            self.has_failed = True
+            return
+        if self._account.roots.options.format == "sdbox":
+            self._writer = SdboxWriter(self._account, self._folder.number)
+        else:
+            self._writer = MdboxWriter(self._account, self._length)
+        self._written = [self._writer.write(save.metadata, save.body) for save in self._saves]
+        if self._is_batched:
+            self._writer.start_sync()  # The disk works on this file while we write the next.
+
+    def _refuse_what_does_not_fit(self) -> None:
+        """Refuse, each on its own, the saves that are over quota or cannot have their UID."""
+        usage = self._indexes.map.usage
+        uid = self._first_uid
+        admitted = []
+        for save in self._saves:
+            wanted = uid if save.target.uid is None else save.target.uid
+            try:
+                if not uid <= wanted <= MAX_UID:
+                    where = f"{save.account} {save.record.mailbox}"
+                    raise ConflictError(f"{where} cannot give out uid {wanted}: its next is {uid}")
+                if save.target.quota is not None:
+                    require_room(save.account, usage, save.record.size, save.target.quota)
+            except (ConflictError, OverQuotaError) as error:
+                save.result = error
+                self._length -= save.length
+                continue
+            admitted.append(save)
+            usage += save.record.size
+            uid = wanted + 1
+        self._saves = admitted
+
+    def sync_records(self) -> None:
+        """Make the records durable."""
+        assert self._writer
+        self._writer.sync_data()
+
+    def log_weak(self) -> None:
+        """Give each record a map row and a UID, in one transaction in the map log."""
+        assert self._writer
+        transaction = self._transaction
+        uid = self._first_uid
+        map_uid = self._indexes.map.next_uid
+        for save, written in zip(self._saves, self._written, strict=True):
+            uid = max(save.target.uid or 0, uid)
+            place = self._writer.publish(self._indexes, written, uid)
+            if place.is_sdbox:
+                uid = place.file  # It is higher if a crash has left a file under the next UID.
+            if uid > MAX_UID:
+                raise ConflictError(f"{save.account} {self._folder.name} has used up its UIDs")
+            transaction.to_map(AddMessage.of_record(map_uid, place, save.record))
+            appended = Append.of_record(uid, map_uid, save.flags, save.record)
+            transaction.to_mailbox(self._folder, appended)
+            save.transaction = transaction
+            self._placed.append((uid, place))
+            uid += 1
+            map_uid += 1
+        self._writer.sync_names()
+        self._weak = self._indexes.log_weak(transaction)
+        if self._is_batched:
+            self._weak.map.log.start_sync()
+
+    def sync_map_log(self) -> None:
+        """Make the transaction durable."""
+        self._indexes.sync_weak(self._weak)
+
+    def finish(self) -> None:
+        """Copy the transaction to the mailbox's log, and give each save its result."""
+        self._indexes.finish_weak(self._weak)
+        for save, (uid, place) in zip(self._saves, self._placed, strict=True):
+            save.succeed(uid, self._folder.uidvalidity, place.length)
+
+    def unlock(self) -> None:
+        """Release the file and the account. Records that no transaction can name are removed."""
+        try:
+            if self._writer:
+                writer.finish(self._writer, self._transaction)
+        finally:
+            if self._lock:
+                self._lock.__exit__(None, None, None)

@@ -1,83 +1,128 @@
-"""A message that has arrived whole: check it once, and draft a record for each copy."""
+"""Do all for a finished message that needs no account lock, once for all its recipients."""
 
-import logging
 import secrets
 import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from store import names
 from store.dbox.account.flags import Flags
-from store.dbox.read import reader
-from store.dbox.records.record import Record, StoredRecord, metadata
+from store.dbox.account.transaction import Transaction
+from store.dbox.records import record as records
+from store.dbox.records.record import Body, Record
 from store.dbox.save import dkim_roundtrip
-from store.dbox.save.commit import Draft
 from store.dbox.save.incoming import IncomingMessage
-from store.dbox.save.targets import Target
+from store.dbox.save.targets import Result, Saved, Target
 from store.dbox.volumes.roots import Roots
-from store.errors import UnavailableError
-from store.mime import signatures
 from store.mime.signatures import DkimResult
 
-logger = logging.getLogger("store")
 
+@dataclass(slots=True)
+class PendingSave:
+    """One copy of a message, ready to be appended. Its attachment links are durable."""
 
-class Arrival:
-    def __init__(self, roots: Roots, incoming: IncomingMessage) -> None:
-        self._roots = roots
-        self.incoming = incoming
-        self._checked = False
-        self._fell_back = False
-        self._dkim: tuple[DkimResult, ...] = ()
+    target: Target
+    account: str
+    flags: Flags
+    record: Record
+    metadata: bytes
+    """The record's fields, encoded."""
+    body: Body
+    """The compressed text, which all copies of the message share."""
+    attachment_bytes: int = 0
+    """What new attachments have added to the store. The first copy counts all of them."""
+    transaction: Transaction | None = None
+    result: Result | None = None
 
-    def passes(self, links: list[str]) -> bool:
-        """Check once. An error is not remembered as a pass, so later copies meet it too."""
-        passed = self._checked or self._check(links)
-        self._checked = True
-        return passed
+    @property
+    def length(self) -> int:
+        """The bytes that the record takes in a mail file."""
+        return records.HEAD.size + len(self.metadata) + self.body.length
 
-    def _check(self, links: list[str]) -> bool:
-        """The round-trip check. False means that the message is now to be stored whole."""
-        options = self._roots.options
-        if options.dkim_check == "off" or not (links or options.dkim_check == "full"):
-            return True
-        if not (tags := signatures.signature_tags(self.incoming.header)):
-            return True
-        try:
-            back = self._read_back(tags, links)
-        except Exception as error:  # a bug in reassembly is just what this check is for
-            if not links or isinstance(error, UnavailableError):
-                raise
-            logger.warning("a signed message is stored whole: when split, %s", error)
-            self._fell_back = True
-            self.incoming.keep_whole()
-            back = self._read_back(tags, [])
-        if options.dkim_check == "full" and options.dkim_keys:
-            self._dkim = tuple(signatures.verify(*back, options.dkim_keys))
-        return not self._fell_back
+    @property
+    def may_be_logged(self) -> bool:
+        """Whether a transaction may name it. Its links must then stay, even after an error."""
+        return self.transaction is not None and self.transaction.may_be_logged
 
-    def _read_back(
-        self, tags: list[dict[bytes, bytes]], links: list[str]
-    ) -> dkim_roundtrip.ReadBack:
-        found = StoredRecord(self._record(links, Target("")), 0, self.incoming.body())
-        content = reader.assemble(self._roots, found, "the new record").content()
-        return dkim_roundtrip.check(self.incoming, tags, content)
-
-    def _record(self, links: list[str], target: Target) -> Record:
-        now = int(time.time())
-        return Record(
-            guid=secrets.token_bytes(16),
-            received=int(target.received.timestamp()) if target.received else now,
-            saved=now,
-            mailbox=names.mailbox_name(target.mailbox),
-            content_size=self.incoming.spool.size,
-            digest=self.incoming.digest,
-            prefix=target.prefix,
-            references=self.incoming.references(links) if links else (),
-            dkim=self._dkim,
-            fell_back=self._fell_back,
-            bare=self.incoming.bare(target.prefix),
+    def succeed(self, uid: int, uidvalidity: int, record_length: int) -> None:
+        """Set the result, now that the copy is durable."""
+        record = self.record
+        self.result = Saved(
+            account=self.account,
+            mailbox=record.mailbox,
+            uid=uid,
+            uidvalidity=uidvalidity,
+            guid=record.guid.hex(),
+            size=record.size,
+            stored=record_length + self.attachment_bytes,
+            attachments=len(record.references),
+            fell_back=record.fell_back,
+            dkim=tuple(map(DkimResult._make, record.dkim)),
         )
 
-    def draft(self, links: list[str], target: Target) -> Draft:
-        record, flags = self._record(links, target), Flags.parse(target.flags)
-        account, body = names.account_name(target.account), self.incoming.body()
-        return Draft(account, record, metadata(record), body, flags, target.uid, target.quota)
+
+def prepare(
+    roots: Roots, message: IncomingMessage, targets: Sequence[Target]
+) -> list[PendingSave | Exception]:
+    """Return a pending save for each target, or the error that it has met.
+
+    If the message has attachments, the caller has a lease, and keeps it until the commit.
+    """
+    try:
+        links_by_copy, attachment_bytes = _link_attachments(roots, message, len(targets))
+    except Exception as error:
+        return [error] * len(targets)
+    prepared: list[PendingSave | Exception] = []
+    for target, links in zip(targets, links_by_copy, strict=True):
+        try:
+            save = _pending_save(message, target, links)
+            save.attachment_bytes = 0 if prepared else attachment_bytes
+            prepared.append(save)
+        except Exception as error:
+            roots.attachments.abandon(links)
+            prepared.append(error)
+    return prepared
+
+
+def _link_attachments(
+    roots: Roots, message: IncomingMessage, copies: int
+) -> tuple[list[list[str]], int]:
+    """Store the attachments, durably, and check that the message can be put together from them.
+
+    Return each copy's links, and the bytes that were written. A crash from here on leaves links
+    that no record names, and the sweep collects those.
+    """
+    no_links: list[list[str]] = [[]] * copies
+    if not message.cuts:
+        dkim_roundtrip.check_once(roots, message, [])
+        return no_links, 0
+    links_by_copy, written = roots.attachments.add(message.contents(), copies)
+    is_split = False
+    try:
+        dkim_roundtrip.check_once(roots, message, links_by_copy[0])
+        is_split = not message.fell_back
+    finally:
+        if not is_split:
+            for links in links_by_copy:
+                roots.attachments.abandon(links)
+    return (links_by_copy, written) if is_split else (no_links, 0)
+
+
+def _pending_save(message: IncomingMessage, target: Target, links: list[str]) -> PendingSave:
+    now = int(time.time())
+    record = Record(
+        guid=secrets.token_bytes(16),
+        received=int(target.received.timestamp()) if target.received else now,
+        saved=now,
+        mailbox=names.mailbox_name(target.mailbox),
+        content_size=message.size,
+        digest=message.digest,
+        prefix=target.prefix,
+        references=message.references(links),
+        dkim=message.dkim,
+        fell_back=message.fell_back,
+        bare=message.count_bare_line_feeds(target.prefix),
+    )
+    flags = Flags.parse(target.flags)
+    account = names.account_name(target.account)
+    return PendingSave(target, account, flags, record, records.metadata(record), message.body())

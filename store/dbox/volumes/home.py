@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from store import fs, names
 from store.dbox.volumes.roots import ALT, DATA, INDEX, Roots
-from store.errors import UnavailableError
+from store.errors import DamagedError, UnavailableError
 
 PRIMARY, ALTERNATE = 0, 1
 INBOX_NUMBER = 1
@@ -39,8 +39,13 @@ class FileName(NamedTuple):
     number: int
 
     @property
+    def is_sdbox(self) -> bool:
+        """Whether it is a u.* file."""
+        return self.folder != 0
+
+    @property
     def relative(self) -> str:
-        if self.folder:
+        if self.is_sdbox:
             return f"{folder_directory(self.folder)}/u.{self.number}"
         return f"storage/m.{self.number}"
 
@@ -73,6 +78,17 @@ class Home:
         self.indexes = self.on(role)
         self.index_role = role
         self.map_index = f"{self.indexes}/{_MAP}"
+
+    def account_exists(self) -> bool:
+        """Whether the account is known or has files. One that has lost its files still exists."""
+        if fs.exists(f"{self.map_index}.log"):
+            return True
+        self.roots.verify(reading=True)
+        return self.roots.registry.knows(self.account) or self.has_files()
+
+    def damaged(self, problem: object) -> DamagedError:
+        """Return the error for damage to the account's indexes, with its remedy."""
+        return DamagedError(f"{self.account}: {problem}; run 'lmtp-deliver rebuild {self.account}'")
 
     def has_files(self) -> bool:
         """Whether any mail file, or anything of a map, is there."""

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.write_handle import WriteHandle
 from tests.support import disk, mail
 from tests.support.damage import (
     SHARED,
@@ -134,7 +134,7 @@ def test_backup_interrupted_at_any_transaction_loses_nothing(root, copy, before,
     change_everything(root)
     kept = {sent for _, sent in before.values()}
     shutil.copytree(copy, first := copy.with_name("first"))
-    run = OpenAccount.run
+    run = WriteHandle.run
     for stop in itertools.count():
         calls = itertools.count()
 
@@ -144,7 +144,7 @@ def test_backup_interrupted_at_any_transaction_loses_nothing(root, copy, before,
             return run(account, transaction)
 
         with monkeypatch.context() as patch:
-            patch.setattr(OpenAccount, "run", stopping)
+            patch.setattr(WriteHandle, "run", stopping)
             try:
                 back_up(root, copy)
                 break

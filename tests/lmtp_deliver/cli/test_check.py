@@ -10,8 +10,8 @@ from contextlib import suppress
 import pytest
 
 from store import fs
-from store.dbox.account.map_index import MapOp
-from store.dbox.account.open_account import Transaction
+from store.dbox.account.operations import ChangeRefcounts
+from store.dbox.account.transaction import Transaction
 from tests.support import disk, mail
 from tests.support.damage import (
     SHARED,
@@ -129,8 +129,8 @@ def test_sharing_again_goes_on_past_the_link_limit(root, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("change", [-2, -1, 3])
 def test_wrong_refcount_is_corrected_and_the_old_index_is_kept(cli, root, before, change):
-    with opened(root) as store, (account := store.account(BOB)._account).locked():
-        account.run(Transaction([(MapOp.COUNT, {1: change})]))
+    with opened(root) as store, store.account(BOB)._account.locked() as indexes:
+        indexes.run(Transaction(ChangeRefcounts({1: change})))
     boxes, old = folders(root), (disk.home(root) / "storage/map.index.log").read_bytes()
     assert f"refcount {2 + change}, but 2 copies" in findings(cli)[0]["problem"]
     cli.ok("check", "--repair")

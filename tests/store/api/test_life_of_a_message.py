@@ -158,7 +158,7 @@ def test_sweep_without_grace_spares_a_link_that_is_not_yet_committed(reopen, mon
             sweeps[0].result(0.1)
 
     once_before(monkeypatch, Roots, "wait_out_leases", listed.set)
-    once_before(monkeypatch, batch, "save", sweep_meanwhile)
+    once_before(monkeypatch, batch, "commit", sweep_meanwhile)
     with ThreadPoolExecutor(1) as pool:
         inbox.save(MESSAGE)
     assert sweeps[0].result().references == 0

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.write_handle import WriteHandle
 from tests.support import life, mail
 from tests.support.life import BOB
 
@@ -34,7 +34,7 @@ def test_attachments_move_there_and_back_and_a_store_may_hold_both(shared, forma
 @pytest.mark.parametrize("transactions", range(4))
 def test_a_move_that_is_cut_off_is_finished_by_the_next(shared, monkeypatch, transactions):
     local = shared.node("a", attachments_root=None, rotate_size=1)
-    inbox, done, run = local.account(BOB, create=True).mailbox(), [], OpenAccount.run
+    inbox, done, run = local.account(BOB, create=True).mailbox(), [], WriteHandle.run
     for each in SENT[:3]:
         inbox.save(each)
 
@@ -42,7 +42,7 @@ def test_a_move_that_is_cut_off_is_finished_by_the_next(shared, monkeypatch, tra
         done.append(life.crash() if len(done) == transactions else run(account, transaction))
 
     with monkeypatch.context() as patch, pytest.raises(life.Crash):  # noqa: PT012
-        patch.setattr(OpenAccount, "run", dying)
+        patch.setattr(WriteHandle, "run", dying)
         shared.node("a").move_attachments()
     assert life.read_all(inbox) == SENT[:3]
     assert (node := shared.node("a")).move_attachments().problems == node.purge().problems == []

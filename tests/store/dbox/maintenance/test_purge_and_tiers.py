@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 
 from store import UnavailableError, fs
-from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.files.sdbox import SdboxWriter
 from store.dbox.save import commit
@@ -65,7 +65,7 @@ def test_message_that_no_index_names_goes_to_quarantine(open_store, root, monkey
     with monkeypatch.context() as patch:
         for writer in (MdboxWriter, SdboxWriter):
             patch.setattr(writer, "undo", lambda _: None)
-        once_before(patch, commit, "add_to_map", life.crash)
+        once_before(patch, commit.AddMessage, "of_record", life.crash)
         with pytest.raises(life.Crash):
             inbox.save(stray)
     [kept] = store.purge().quarantined
@@ -151,7 +151,7 @@ def test_conversion_both_ways_keeps_shared_messages_apart_and_whole(open_store, 
 
 @formats
 @pytest.mark.parametrize(
-    "step", [(OpenAccount, "run"), (fs, "remove_durably")], ids=["before", "after"]
+    "step", [(WriteHandle, "run"), (fs, "remove_durably")], ids=["before", "after"]
 )
 @pytest.mark.parametrize("job", ["purge", "altmove", "convert"])
 def test_crash_around_the_commit_of_a_move(open_store, tmp_path, monkeypatch, format, step, job):

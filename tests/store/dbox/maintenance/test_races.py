@@ -1,7 +1,7 @@
 """Races between upkeep, copies and readers, each forced at its worst moment."""
 
 from store.dbox.account.mailbox_index import MailboxIndex
-from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.open_indexes import OpenIndexes
 from store.dbox.files import inventory, mailfile
 from tests.support import disk, mail
 from tests.support.life import BOB, once_before
@@ -36,7 +36,7 @@ def test_copy_beside_two_quick_transactions_reports_no_damage(open_store, monkey
         "refresh",
         lambda: (
             inbox.update_flags(1, ["a"]),
-            once_before(monkeypatch, OpenAccount, "_catch_up", lambda: inbox.expunge(1)),
+            once_before(monkeypatch, OpenIndexes, "_catch_up", lambda: inbox.expunge(1)),
         ),
     )
     assert source.copy(1, to) == {}

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from store.dbox.account.open_account import OpenAccount
+from store.dbox.account.write_handle import WriteHandle
 from store.dbox.records import record
 from tests.support import disk, mail
 from tests.support.damage import (
@@ -143,7 +143,7 @@ def test_clone_left_by_a_crash_does_not_undo_an_expunge(root, tmp_path, monkeypa
     with opened(root) as store:
         bob = store.account(BOB)
         work = bob.create_mailbox("Work")
-        once_before(monkeypatch, OpenAccount, "run", lambda: [shutil.copytree(root, cut), crash()])
+        once_before(monkeypatch, WriteHandle, "run", lambda: [shutil.copytree(root, cut), crash()])
         cut = tmp_path / "cut"
         with pytest.raises(Crash):
             bob.mailbox().copy(1, work)
