@@ -3,7 +3,7 @@ FUZZ_SECONDS ?= 120
 CRASH_STATES ?= 100000
 BIN = .venv/bin
 
-.PHONY: run test lint fuzz crash bench compose-test
+.PHONY: run test test-long lint fuzz crash bench compose-test
 
 run: .venv/run.stamp
 	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
@@ -12,7 +12,11 @@ run: .venv/run.stamp
 
 test: .venv/dev.stamp
 	$(BIN)/python -m compileall -q lmtp_deliver store  # the tests start the command hundreds of times
-	$(BIN)/pytest -n auto $(PYTEST_ARGS)
+	$(BIN)/pytest -n auto -m 'not long' $(PYTEST_ARGS)
+
+test-long: .venv/dev.stamp
+	$(BIN)/python -m compileall -q lmtp_deliver store
+	$(BIN)/pytest -n auto -m long $(PYTEST_ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

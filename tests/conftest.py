@@ -9,6 +9,7 @@ from tests.support.cli import Cli
 from tests.support.service import reserve_port
 
 pytest_plugins = ["tests.support.shared"]
+LONG_FOLDERS = [Path(__file__).parent / name for name in ("integration", "store/crash")]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -18,6 +19,15 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail every test that would skip")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as long whatever is in a folder of long tests, or starts S3 and PostgreSQL."""
+    for item in items:
+        is_in_long_folder = any(item.path.is_relative_to(folder) for folder in LONG_FOLDERS)
+        if is_in_long_folder or "shared" in item.fixturenames:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.hookimpl(wrapper=True)

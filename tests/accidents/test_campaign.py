@@ -9,6 +9,8 @@ import pytest
 
 from tests.support import campaign
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("ACCIDENT_SEEDS", 16))))
 def test_no_accident_followed_by_the_nightly_jobs_destroys_mail(seed, tmp_path):

@@ -55,6 +55,13 @@ def describe(store):
     }
 
 
+def unpack(name, directory):
+    """Unpack one of the archives here, with its links and modes as they were."""
+    with tarfile.open(HERE / f"{name}.tar.xz") as archive:
+        archive.extraction_filter = lambda member, path: member
+        archive.extractall(directory)
+
+
 def opened(root, **options):
     record = b"v=DKIM1; k=ed25519; p=" + base64.b64encode(bytes(KEY.verify_key))
     always = {"min_free": 0, "min_size": 1000, "dkim_check": "full", "dkim_keys": lambda _: record}

@@ -1,12 +1,12 @@
 """Every store that a release has written must open whole. See make.py."""
 
 import json
-import subprocess
+import tarfile
 
 import pytest
 
 from store import Store
-from tests.formats.make import BOB, FILE, HERE, describe
+from tests.formats.make import BOB, FILE, HERE, describe, unpack
 from tests.support import disk
 
 NAMES = sorted(path.stem for path in HERE.glob("version-*.json"))
@@ -14,7 +14,7 @@ NAMES = sorted(path.stem for path in HERE.glob("version-*.json"))
 
 @pytest.fixture(params=NAMES)
 def expected(request, root):
-    subprocess.run(["tar", "-xf", HERE / f"{request.param}.tar.xz", "-C", root.parent], check=True)
+    unpack(request.param, root.parent)
     return json.loads((HERE / f"{request.param}.json").read_text())
 
 
@@ -33,14 +33,15 @@ def test_it_takes_upkeep_and_new_mail(expected, open_store, root):
 
 
 def test_mail_that_was_expunged_under_version_2_can_be_undeleted(open_store, root):
-    subprocess.run(["tar", "-xf", HERE / "version-2.tar.xz", "-C", root.parent], check=True)
+    unpack("version-2", root.parent)
     account = open_store().account(BOB)
     assert [each.uid for each in account.deleted()] == [2, 10, 11, 12]
     assert account.undelete().copied == 4
 
 
 def test_the_newest_has_every_kind_of_file():
-    names = subprocess.check_output(["tar", "-tf", HERE / f"{NAMES[-1]}.tar.xz"], text=True)
+    with tarfile.open(HERE / f"{NAMES[-1]}.tar.xz") as archive:
+        names = "".join(f"{name}\n" for name in archive.getnames())
     indexes = [
         f"{base}{end}\n"
         for base in ("/index", "/map.index")

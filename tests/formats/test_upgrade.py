@@ -1,12 +1,11 @@
 """A store and a backup from release 8e159c8 are upgraded in place. See make_with_backup.py."""
 
 import json
-import subprocess
 
 import pytest
 
 from store import Store, header, markers
-from tests.formats.make import BOB, HERE, describe
+from tests.formats.make import BOB, HERE, describe, unpack
 from tests.formats.make_with_backup import COPY, LINKED, OPTIONS, message
 
 WRITTEN = json.loads((HERE / "backup-1.json").read_text())
@@ -14,7 +13,7 @@ WRITTEN = json.loads((HERE / "backup-1.json").read_text())
 
 @pytest.fixture
 def backup(root):
-    subprocess.run(["tar", "-xf", HERE / "backup-1.tar.xz", "-C", root.parent], check=True)
+    unpack("backup-1", root.parent)
     return root.parent / "backup"
 
 

@@ -1,3 +1,5 @@
+"""A certificate for loopback, made with the real openssl."""
+
 import shutil
 import subprocess
 

@@ -4,6 +4,7 @@
 """
 
 import logging
+import multiprocessing
 import random
 import sys
 from collections import Counter
@@ -339,23 +340,35 @@ def cut_after_unsynced_transaction(seed):
         return trial.states
 
 
+def _runs(seed):
+    """All that one round goes through, by name."""
+    scenarios = SCENARIOS | {f"random {n}": random_scenario(seed * 10 + n) for n in range(4)}
+    runs = {name: partial(run, scenario) for name, scenario in scenarios.items()}
+    return runs | {f"command: {name}": partial(trials.crash, name) for name in COMMANDS}
+
+
+def _count_states(job):
+    name, format, seed = job
+    try:
+        return name.rstrip(" 0123456789"), _runs(seed)[name](format, seed)
+    except Exception as error:
+        error.add_note(f"failed: {name}, {format}, seed {seed}")
+        raise
+
+
 def main(wanted, first_seed=0):
+    """Go through whole rounds, on all cores, until there have been this many crash states."""
     logging.disable()
     states = Counter()
-    for seed in count(first_seed):
-        scenarios = SCENARIOS | {f"random {n}": random_scenario(seed * 10 + n) for n in range(4)}
-        runs = {name: partial(run, scenario) for name, scenario in scenarios.items()}
-        runs |= {name: partial(trials.crash, name) for name in COMMANDS}
-        for name, crash in runs.items():
-            for format in ("mdbox", "sdbox"):
-                try:
-                    states[name.rstrip(" 0123456789")] += crash(format, seed)
-                except BaseException:
-                    print(f"failed: {name}, {format}, seed {seed}", file=sys.stderr)
-                    raise
-        if states.total() >= wanted:
-            break
-    for name, number in states.items():
+    with multiprocessing.get_context("fork").Pool() as pool:
+        for seed in count(first_seed):
+            jobs = [(name, format, seed) for name in _runs(seed) for format in ("mdbox", "sdbox")]
+            for name, number in pool.imap_unordered(_count_states, jobs):
+                states[name] += number
+            print(f"seed {seed}: {states.total():,} crash states so far", flush=True)
+            if states.total() >= wanted:
+                break
+    for name, number in sorted(states.items()):
         print(f"{number:>9,}  {name}")
     print(f"{states.total():>9,}  crash states, all recovered")
 

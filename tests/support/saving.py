@@ -1,4 +1,4 @@
-"""Save and read through the library's face, in one call each."""
+"""Save and read through the public classes, in one call each."""
 
 import errno
 import os
