@@ -6,8 +6,8 @@ BIN = .venv/bin
 .PHONY: run test lint fuzz crash bench compose-test
 
 run: .venv/run.stamp
-	@echo "Try: swaks --protocol LMTP --server 127.0.0.1:2424 --to bob@example.org --attach @README.md"
-	@echo "Then: $(BIN)/lmtp-deliver list bob@example.org"
+	@echo "Try: $(BIN)/python docs/send_example.py 127.0.0.1:2424 bob@example.org carol@example.org"
+	@echo "Then: $(BIN)/lmtp-deliver stats"
 	$(BIN)/lmtp-deliver serve
 
 test: .venv/dev.stamp

@@ -1,4 +1,4 @@
-# Postfix in front of lmtp-deliver, and IMAP behind it. docs/setup.md explains the variables.
+# Postfix in front of lmtp-deliver, and IMAP behind it. docs/guides/compose.md explains the variables.
 name: lmtp-deliver
 
 x-build: &build

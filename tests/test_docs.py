@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -15,14 +16,20 @@ import store
 from lmtp_deliver.cli import cli as top
 from lmtp_deliver.settings.sources import KINDS
 from tests.support.cli import PROJECT, Cli, environment
+from tests.support.server import Server
 
 README = PROJECT / "README.md"
-DOCS = sorted((PROJECT / "docs").glob("*.md"))
+INDEX = PROJECT / "docs/README.md"
+DOCS = sorted((PROJECT / "docs").rglob("*.md"))
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def page(name):
-    return (PROJECT / "docs" / f"{name}.md").read_text()
+    return (PROJECT / "docs/reference" / f"{name}.md").read_text()
+
+
+def from_project(path):
+    return str(path.relative_to(PROJECT))
 
 
 def blocks(text, language):
@@ -86,7 +93,7 @@ def test_no_public_name_is_missing(name):
         assert members(public) - code_words(where) == set()
 
 
-@pytest.mark.parametrize("path", [README, *DOCS], ids=lambda path: path.name)
+@pytest.mark.parametrize("path", [*sorted(PROJECT.glob("*.md")), *DOCS], ids=from_project)
 def test_no_link_is_broken(path):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", path.read_text())):
         file, _, anchor = link.partition("#")
@@ -95,8 +102,20 @@ def test_no_link_is_broken(path):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_no_page_is_missing_from_the_readme():
-    assert [path.name for path in DOCS if f"](docs/{path.name})" not in README.read_text()] == []
+@pytest.mark.parametrize("index", [README, INDEX], ids=from_project)
+def test_no_page_is_missing_from_an_index(index):
+    links = [f"]({path.relative_to(index.parent)})" for path in DOCS if path != index]
+    assert [link for link in links if link not in index.read_text()] == []
+
+
+def test_pages_that_the_source_names_exist():
+    named = set()
+    for directory in ("lmtp_deliver", "store", "config", "docker", "bench"):
+        for path in (PROJECT / directory).rglob("*"):
+            if path.is_file() and path.suffix != ".pyc":
+                named.update(re.findall(r"docs/[\w/-]+\.md", path.read_text(errors="replace")))
+    assert named
+    assert [name for name in named if not (PROJECT / name).exists()] == []
 
 
 def test_the_library_example_runs(tmp_path):
@@ -105,14 +124,31 @@ def test_the_library_example_runs(tmp_path):
     assert Cli(tmp_path / "mail-data").json("stats")[0]["messages"] == 1
 
 
-def test_the_readme_commands_run(tmp_path):
-    lines = "".join(blocks(README.read_text(), "sh")).splitlines()
-    [swaks] = [line for line in lines if line.startswith("swaks ")]
-    assert swaks in (PROJECT / "Makefile").read_text()
+def without_random_parts(output):
+    """The lines, without GUIDs and hashes, and without sizes so small that they may vary."""
+    return [re.sub(r"\b[0-9a-f]{12,}\b| +[\d,]+ B$", "", line) for line in output.splitlines()]
+
+
+def test_the_first_try_prints_what_the_readme_shows(tmp_path):
+    [session] = blocks(README.read_text(), "console")
+    steps = [step.partition("\n") for step in session.split("$ ")[1:]]
+    (send, _, replies), (stats, _, report) = steps
+    hints = (PROJECT / "Makefile").read_text().replace("$(BIN)", ".venv/bin")
+    assert f'"Try: {send}"' in hints
+    assert f'"Then: {stats}"' in hints
+
     cli = Cli(tmp_path / "mail-data")
-    cli.ok("deliver", "bob@example.org", README)  # in place of swaks, whose line has a fixed port
+    with Server(cli) as server:
+        _python, script, _address, *recipients = shlex.split(send)
+        command = [sys.executable, script, "{}:{}".format(*server.address), *recipients]
+        printed = subprocess.check_output(command, cwd=PROJECT, text=True, timeout=120)
+    assert without_random_parts(printed) == without_random_parts(replies)
+    printed = cli.text(*shlex.split(stats)[1:])
+    assert without_random_parts(printed) == without_random_parts(report)
+
+    further = "".join(blocks(README.read_text(), "sh")).splitlines()
     env = environment(PATH=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    for line in lines:
+    for line in further:
         if line.startswith("lmtp-deliver "):
             subprocess.run(line, shell=True, cwd=tmp_path, env=env, check=True, timeout=120)
-    assert cli.ok("fetch", "carol@example.org", 1).endswith(README.read_bytes())
+    assert cli.ok("fetch", "dave@example.org", 1).endswith(cli.ok("fetch", "bob@example.org", 1))

@@ -1,5 +1,5 @@
 # Two nodes behind one Postfix, with their attachments in SeaweedFS and counted in PostgreSQL.
-# docs/setup.md explains the variables.
+# docs/guides/compose.md explains the variables.
 name: lmtp-deliver-cluster
 
 x-build: &build
@@ -19,14 +19,14 @@ x-confined: &confined
 
 x-keys: &keys
   AWS_ACCESS_KEY_ID: lmtp-deliver
-  AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?set it in .env, as docs/setup.md shows}
+  AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?set it in .env, as docs/guides/compose.md shows}
   AWS_EC2_METADATA_DISABLED: "true"
 
 # For every service of both nodes.
 x-settings: &settings
   <<: *keys
   AWS_ENDPOINT_URL: http://seaweedfs:8333
-  PGPASSWORD: ${LEDGER_PASSWORD:?set it in .env, as docs/setup.md shows}
+  PGPASSWORD: ${LEDGER_PASSWORD:?set it in .env, as docs/guides/compose.md shows}
   LMTP_DELIVER_ATTACHMENTS__ROOT: s3://attachments
   LMTP_DELIVER_ATTACHMENTS__LEDGER: postgresql://ledger@postgres/ledger
   LMTP_DELIVER_LMTP__HOSTNAME: ${MAIL_HOSTNAME:-mx.example.org}
@@ -186,7 +186,7 @@ services:
       dockerfile: docker/cluster/Dockerfile
       target: postgres
     environment:
-      LEDGER_PASSWORD: ${LEDGER_PASSWORD:?set it in .env, as docs/setup.md shows}
+      LEDGER_PASSWORD: ${LEDGER_PASSWORD:?set it in .env, as docs/guides/compose.md shows}
     volumes:
       - ledger:/var/lib/ledger
     healthcheck:

@@ -1,4 +1,4 @@
-"""Every setting, with its kind and its default. docs/settings.md says what each one means."""
+"""Every setting, with its kind and its default. docs/reference/settings.md explains each one."""
 
 import os
 import socket

@@ -44,7 +44,7 @@ def stack(tmp_path, monkeypatch):
 
 def test_stack_delivers_relays_nothing_and_keeps_mail(stack, swaks):
     stack.up()
-    guide = (PROJECT / "docs/setup.md").read_text().splitlines()
+    guide = (PROJECT / "docs/guides/compose.md").read_text().splitlines()
     line = next(each for each in guide if each.startswith("swaks "))
     run(swaks, *shlex.split(line.replace(":2525", f":{stack.port}"))[1:])
     wait_for(lambda: " delivered " in stack.log("lmtp"))

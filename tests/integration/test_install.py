@@ -65,7 +65,7 @@ def test_installed_command_does_the_main_job_without_the_checkout(checkout, root
     assert cli.text("--version").startswith("lmtp-deliver ")
 
 
-def test_make_run_prints_commands_that_work(checkout, swaks):
+def test_make_run_prints_commands_that_work(checkout):
     env = environment(LMTP_DELIVER_LMTP__LISTEN="127.0.0.1:0", PIP_NO_COMPILE="0", MAKEFLAGS="")
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     command = ["make", "run", f"PYTHON={sys.executable}"]
@@ -78,8 +78,9 @@ def test_make_run_prints_commands_that_work(checkout, swaks):
             address = line.partition("address=")[2].split()[0]
             hints = dict(each.split(": ", 1) for each in printed.splitlines() if ": " in each)
             assert str(Settings().lmtp.listen[0]) in hints["Try"]
-            swaks_line = hints["Try"].replace(str(Settings().lmtp.listen[0]), address)
-            assert "250 2.0.0 Saved" in run(*shlex.split(swaks_line), cwd=checkout)
-            assert run(*shlex.split(hints["Then"]), cwd=checkout).split()[0] == "1"
+            send = hints["Try"].replace(str(Settings().lmtp.listen[0]), address)
+            assert run(*shlex.split(send), cwd=checkout).count("250 2.0.0 Saved") == 2
+            stats = run(*shlex.split(hints["Then"]), cwd=checkout)
+            assert ["Attachments", "1"] in [row.split() for row in stats.splitlines()]
         finally:
             os.killpg(make.pid, signal.SIGTERM)

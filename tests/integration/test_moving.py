@@ -1,4 +1,4 @@
-"""An account moves in from the real Dovecot, and back, as docs/moving.md says."""
+"""An account moves in from the real Dovecot, and back, as docs/guides/moving.md says."""
 
 import imaplib
 import os

@@ -88,8 +88,8 @@ def test_no_job_runs_straight_after_boot(units, tmp_path, job, uptime, waits):
 
 
 def documented_environment(shared):
-    """The file in docs/setup.md, filled in."""
-    guide = (PROJECT / "docs/setup.md").read_text()
+    """The file in docs/guides/systemd.md, filled in."""
+    guide = (PROJECT / "docs/guides/systemd.md").read_text()
     lines = guide.partition("/etc/default/lmtp-deliver <<'END'\n")[2].partition("\nEND")[0]
     ledger = urlsplit(shared.ledger)
     values = os.environ | {

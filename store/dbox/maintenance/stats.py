@@ -26,7 +26,7 @@ class SharedAttachment(NamedTuple):
 
 @dataclass
 class Stats:
-    """Sizes are in bytes. docs/commands.md defines each field."""
+    """Sizes are in bytes. docs/reference/commands.md defines each field."""
 
     accounts: int = 0
     messages: int = 0

@@ -96,7 +96,7 @@ def test_metrics_are_summed_over_workers_and_outlive_them(serve):
     assert found["commit_seconds_count"] == found["commit_seconds_bucket +Inf"] == 3
     assert found["saved_bytes_total"] == sum(int(each["saved"]) for each in lines) > 100_000
     assert found["free_bytes data"] > found["dkim_fallbacks_total"] == 0
-    manual = Path(__file__).parents[3].joinpath("docs/operation.md").read_text()
+    manual = Path(__file__).parents[3].joinpath("docs/reference/monitoring.md").read_text()
     assert [x for x in found if f"`{x.split()[0]}" not in manual and "seconds" not in x] == []
 
 
@@ -143,7 +143,7 @@ def test_metrics_give_each_jobs_last_run(serve, cli, root):
     assert found["run_timestamp_seconds purge"] == found["success_timestamp_seconds purge"] > 0
     assert found["run_timestamp_seconds check"] > found["success_timestamp_seconds check"] == 0
     assert found["run_timestamp_seconds backup"] == 0
-    manual = Path(__file__).parents[3].joinpath("docs/operation.md").read_text()
+    manual = Path(__file__).parents[3].joinpath("docs/reference/monitoring.md").read_text()
     assert [x for x in before if x.startswith("job_") and f"`{x.split()[0]}" not in manual] == []
 
 
