@@ -1,4 +1,21 @@
-"""The lmtp-deliver command. Each module holds one group of commands."""
+"""The lmtp-deliver command: parse the arguments, call the layers below, and print the result.
+
+A command's docstring is its --help text. A command returns its exit status, or None for 0. It may
+also just raise: main() prints any error as one line, and exits with status 1.
+
+An MTA may start `deliver` for every message, and every start imports all these modules. So what is
+slow to import, such as the server or the password libraries, is imported where it is used.
+
+These modules hold no commands, but serve them:
+
+context      The settings and the open store.
+parameters   Shared arguments and options.
+criteria     The search options.
+recoverable  Which messages `undelete` and `restore` bring back.
+output       Lines, JSON, errors and progress bars.
+listing      Lists of messages.
+recording    The outcome of upkeep commands, for the metrics.
+"""
 
 import os
 import sys
@@ -25,7 +42,10 @@ from lmtp_deliver.cli import (
     upkeep,
     users,
 )
-from lmtp_deliver.cli.common import Context, complain
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error
+
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -74,30 +94,38 @@ for module in (
 
 
 def main() -> NoReturn:
+    """Run the command line and exit. An error is printed as one line, never as a traceback."""
     try:
         status = cli.main(prog_name="lmtp-deliver", standalone_mode=False)
-        if sys.stdout:  # None if the caller has closed it
+        if sys.stdout:  # sys.stdout is None if the caller has closed it.
             sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = os.EX_USAGE
     except click.UsageError as error:
         name = error.ctx.command_path if error.ctx else "lmtp-deliver"
-        complain(f"{' '.join(error.format_message().split())} See '{name} --help'.")
+        one_line = " ".join(error.format_message().split())
+        print_error(f"{one_line} See '{name} --help'.")
         status = os.EX_USAGE
     except click.Abort:
-        status = 130
+        status = _EXIT_INTERRUPTED
     except Exception as error:
         if not isinstance(error, BrokenPipeError):
-            complain(errors.describe(error))
+            print_error(errors.describe(error))
         status = 1
-    for stream in filter(None, (sys.stdout, sys.stderr)):
-        _flush_quietly(stream)
+    for stream in (sys.stdout, sys.stderr):
+        if stream:
+            _flush_quietly(stream)
     sys.exit(status)
 
 
 def _flush_quietly(stream: TextIO) -> None:
+    """Flush a stream, or else discard what it holds.
+
+    If the data stayed, Python would try again on exit, fail, and change the exit status to 120.
+    An MTA bounces mail for that status.
+    """
     try:
         stream.flush()
-    except OSError:  # Python would try again and exit with 120, for which an MTA bounces mail
+    except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -2,7 +2,9 @@
 
 import click
 
-from lmtp_deliver.cli.common import Context, conclude, json_option, progress_bar, say, say_json
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_json, print_line, progress_bar, report_problems
+from lmtp_deliver.cli.parameters import json_option
 from lmtp_deliver.text.display import counted, printable
 
 
@@ -27,7 +29,7 @@ def adopt(context: Context) -> None:
     """
     store = context.store()
     store.adopt()
-    say(f"the roots now belong to the store in {store.roots['data']}")
+    print_line(f"the roots now belong to the store in {store.roots['data']}")
 
 
 @attachments.command()
@@ -37,12 +39,13 @@ def move(context: Context) -> int:
 
     It is safe beside a running server. If it is stopped, run it again.
     """
+    store = context.store()
     with progress_bar("Moving") as progress:
-        done = (store := context.store()).move_attachments(progress=progress)
-    bucket = context.settings.attachments.root
-    where = bucket if isinstance(bucket, str) else store.roots["attachments"]
-    say(f"moved the attachments of {counted(done.messages, 'message')} to {where}")
-    return conclude(done.problems, done.notices)
+        result = store.move_attachments(progress=progress)
+    settings = context.settings
+    destination = settings.attachments.root if settings.uses_s3 else store.roots["attachments"]
+    print_line(f"moved the attachments of {counted(result.messages, 'message')} to {destination}")
+    return report_problems(result.problems, result.notices)
 
 
 @attachments.command()
@@ -54,10 +57,11 @@ def recount(context: Context) -> None:
     safe beside a running server. It also takes in a user whose home was copied from another node.
     """
     store = context.store()
-    say(f"corrected the counts of {counted(store.recount(), 'attachment')}")
+    corrected = store.recount()
+    print_line(f"corrected the counts of {counted(corrected, 'attachment')}")
     for node in store.nodes():
         if node.needs:
-            say(f"collection is off until {printable(str(node))} has run its {node.needs}")
+            print_line(f"collection is off until {printable(str(node))} has run its {node.needs}")
 
 
 @attachments.command()
@@ -67,32 +71,30 @@ def nodes(context: Context, as_json: bool) -> None:
     """List the nodes that share the bucket, and what each must run before collection goes on."""
     for node in context.store(read_only=True).nodes():
         if as_json:
-            say_json(node._asdict())
+            print_json(node._asdict())
         else:
             state = f"needs {node.needs}" if node.needs else "counted"
-            say(
-                printable(f"{node.id}  {node.host}:{node.path}  {state}")
-                + "  (this)" * node.is_this
-            )
+            marker = "  (this)" if node.is_this else ""
+            print_line(printable(f"{node.id}  {node.host}:{node.path}  {state}{marker}"))
 
 
 @attachments.command()
-@click.argument("node")
+@click.argument("node_id", metavar="NODE")
 @click.option("--yes", is_flag=True, help="Do not ask.")
 @click.pass_obj
-def retire(context: Context, node: str, yes: bool) -> None:
+def retire(context: Context, node_id: str, yes: bool) -> None:
     """Drop a node that is gone for good, with all its references.
 
     A node can retire itself once it has no attachment in the bucket. NODE is the id that
     'attachments nodes' shows.
     """
     store = context.store()
-    for each in store.nodes():
-        if each.id == node and not (yes or each.is_this):
-            question = f"Attachments that only {printable(str(each))} has will be deleted. Go on?"
+    for node in store.nodes():
+        if node.id == node_id and not node.is_this and not yes:
+            question = f"Attachments that only {printable(str(node))} has will be deleted. Go on?"
             click.confirm(question, abort=True, err=True)
-    store.retire(node)
-    say(f"node {node} is retired")
+    store.retire(node_id)
+    print_line(f"node {node_id} is retired")
 
 
 COMMANDS = [attachments]

@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from lmtp_deliver import errors
-from lmtp_deliver.cli.common import Context, conclude, progress_bar, say
+from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.criteria import Criteria, criteria_options
 from lmtp_deliver.cli.listing import RecoverablePrinter
+from lmtp_deliver.cli.output import print_line, progress_bar, report_problems
 from lmtp_deliver.cli.recording import recorded
-from lmtp_deliver.cli.undelete import Choice, deleted_since_option, dry_run_option
+from lmtp_deliver.cli.recoverable import Selector, deleted_since_option, dry_run_option
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.runtime.process import hand_over
 from lmtp_deliver.text.display import counted
@@ -20,7 +21,8 @@ from lmtp_deliver.users.file import backup as users_backup
 _DIRECTORY = click.Path(file_okay=False, path_type=Path)
 
 
-def _directory(context: Context, given: Path | None) -> Path:
+def _backup_directory(context: Context, given: Path | None) -> Path:
+    """Return the directory from the command line, or else the one from the settings."""
     directory = given or context.settings.backup.directory
     if not directory:
         raise click.UsageError("Give DIR, or set backup.directory.", click.get_current_context())
@@ -52,9 +54,10 @@ def backup(
     Example:
       lmtp-deliver backup --create /mnt/backup/mail
     """
-    settings, directory = context.settings, _directory(context, directory)
+    settings = context.settings
+    directory = _backup_directory(context, directory)
     with progress_bar("Backing up") as progress:
-        done = context.store(read_only=True).backup(
+        result = context.store(read_only=True).backup(
             directory,
             progress=progress,
             create=create or settings.storage.create,
@@ -65,9 +68,10 @@ def backup(
         try:
             users_backup.back_up(settings.users.file, directory, settings.backup.keep_deleted)
         except (SettingsError, OSError) as error:
-            done.problems.append(f"the users file was not backed up: {errors.describe(error)}")
-    say(f"{directory} holds {counted(done.messages, 'message')}; {done.copied:,} copied now")
-    return conclude(done.problems, done.notices)
+            result.problems.append(f"the users file was not backed up: {errors.describe(error)}")
+    messages = counted(result.messages, "message")
+    print_line(f"{directory} holds {messages}; {result.copied:,} copied now")
+    return report_problems(result.problems, result.notices)
 
 
 @click.command()
@@ -88,7 +92,7 @@ def restore(
     deleted: bool,
     deleted_since: datetime | None,
     dry_run: bool,
-    **given: Any,
+    **criteria_values: Any,
 ) -> int:
     """Bring back from the backup in DIR the messages that a user lacks.
 
@@ -100,38 +104,46 @@ def restore(
       lmtp-deliver restore bob@example.org /mnt/backup/mail --deleted --from alice --dry-run
       lmtp-deliver restore --all-users /mnt/backup/mail
     """
-    rest = list(arguments)
-    if not (all_users or rest):
+    # click cannot tell these arguments apart, because --all-users takes the place of the first.
+    remaining = list(arguments)
+    if not all_users and not remaining:
         raise click.UsageError("Give USER, or --all-users.", click.get_current_context())
-    user = None if all_users else rest.pop(0)
-    directory = _directory(context, Path(rest.pop(0)) if rest else None)
+    user = None if all_users else remaining.pop(0)
+    given_directory = Path(remaining.pop(0)) if remaining else None
+    directory = _backup_directory(context, given_directory)
+    criteria = Criteria(criteria_values, words=remaining)
+
     printer = RecoverablePrinter(as_json=False) if dry_run else None
-    choice = Choice(Criteria(given, tuple(rest)), deleted_since, printer)
+    selector = Selector(criteria, deleted_since, printer)
+    needs_selector = criteria or deleted_since or dry_run
     store = context.store(create=context.settings.storage.create, read_only=dry_run)
     with progress_bar("Restoring") as progress:
-        done = store.restore(
+        result = store.restore(
             user,
             directory,
             mailbox,
             progress=progress,
-            select=choice if choice.criteria or deleted_since or dry_run else None,
+            select=selector if needs_selector else None,
             deleted=deleted or deleted_since is not None,
             dry_run=dry_run,
         )
     if all_users and not dry_run:
         _restore_users_file(context, directory)
+
     verb = "would restore" if dry_run else "restored"
-    say(f"{verb} {counted(done.copied, 'message')}; {done.messages - done.copied:,} already there")
-    return conclude(choice.problems + done.problems, done.notices)
+    already_there = result.messages - result.copied
+    print_line(f"{verb} {counted(result.copied, 'message')}; {already_there:,} already there")
+    return report_problems(selector.problems + result.problems, result.notices)
 
 
 def _restore_users_file(context: Context, directory: Path) -> None:
     path = context.settings.users.file
+    backed_up = directory / users_backup.NAME
     if path and users_backup.restore(directory, path):
         hand_over(path, context.settings.service)
-        say(f"restored the users file to {path}")
-    elif (directory / users_backup.NAME).exists():
-        say(f"the backup's users file is {directory / users_backup.NAME}, and was not restored")
+        print_line(f"restored the users file to {path}")
+    elif backed_up.exists():
+        print_line(f"the backup's users file is {backed_up}, and was not restored")
 
 
 COMMANDS = [backup, restore]

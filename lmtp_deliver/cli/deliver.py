@@ -8,14 +8,16 @@ import click
 
 from lmtp_deliver import errors
 from lmtp_deliver.backend.backend import Backend
-from lmtp_deliver.cli.common import Context, complain, user_argument
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error
+from lmtp_deliver.cli.parameters import user_argument
 from lmtp_deliver.delivery import recipients
 from lmtp_deliver.delivery.deliver import Delivery
 from lmtp_deliver.delivery.headers import Origin
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.users.addresses import check_sender
 
-_BLOCK = 512 << 10
+_READ_SIZE = 512 << 10
 
 
 @click.command()
@@ -35,26 +37,28 @@ def deliver(context: Context, user: str, file: str, sender: str) -> int:
     try:
         source = context.enter_context(click.open_file(file, "rb"))
     except OSError as error:
-        complain(errors.describe(error))
+        print_error(errors.describe(error))
         return os.EX_NOINPUT
     try:
         _deliver(context, user, source, sender)
     except Exception as error:
-        complain(errors.describe(error))
+        print_error(errors.describe(error))
         return errors.outcome(error).exit_code
     return os.EX_OK
 
 
 def _deliver(context: Context, user: str, source: IO[bytes], sender: str) -> None:
+    """Deliver the message by the same path as LMTP, and raise if it was not saved."""
     settings = context.settings
-    logs.configure(settings.log, only="delivered")  # a failure has its own line
+    # A failure is not logged, because deliver() prints it.
+    logs.configure(settings.log, only="delivered")
     if sender.startswith("<") and sender.endswith(">"):
         sender = sender[1:-1]
     with closing(Backend(settings, create=settings.storage.create)) as backend:
         origin = Origin(check_sender(sender))
         recipient = recipients.find(backend, user)
         with closing(Delivery(backend, origin, [recipient])) as delivery:
-            while block := source.read(_BLOCK):
+            while block := source.read(_READ_SIZE):
                 delivery.write(block)
             [result] = delivery.finish()
     if isinstance(result, Exception):

@@ -7,22 +7,24 @@ import click
 
 from lmtp_deliver import errors
 from lmtp_deliver.cli.backup import backup
-from lmtp_deliver.cli.common import Context, complain
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error
 from lmtp_deliver.cli.recovery import check
 from lmtp_deliver.cli.upkeep import purge
 from lmtp_deliver.runtime import job_records
 
 
-def _run(context: Context, command: click.Command, **parameters: Any) -> bool:
+def _run_step(context: Context, command: click.Command, **parameters: Any) -> bool:
     """Run another command as one step, and return whether it succeeded. An error is printed."""
     try:
-        with context:  # closes the store that the step has opened
+        with context:  # Leaving the block closes the store that the step has opened.
             status = click.get_current_context().invoke(command, **parameters)
     except Exception as error:
-        complain(errors.describe(error))
+        print_error(errors.describe(error))
         status = 1
-    if sys.stdout:  # None if the caller has closed it
-        sys.stdout.flush()  # the next step may take hours, and the log should show this one
+    # The next step may take hours, and the job's log should show this step's output meanwhile.
+    if sys.stdout:  # sys.stdout is None if the caller has closed it.
+        sys.stdout.flush()
     return bool(status == 0)
 
 
@@ -38,11 +40,12 @@ def nightly(context: Context) -> int:
       lmtp-deliver -o backup.directory=/mnt/backup/mail nightly
     """
     directory = context.settings.backup.directory
-    if directory and not _run(context, backup, directory=directory):
-        complain("purge was skipped, because the backup failed; mend that, and run this again")
+    if directory and not _run_step(context, backup, directory=directory):
+        print_error("purge was skipped, because the backup failed; mend that, and run this again")
         job_records.record(context.settings.storage.root, "purge", succeeded=False)
         return 1
-    return 0 if _run(context, purge, compact=True) else 1
+    purged = _run_step(context, purge, compact=True)
+    return 0 if purged else 1
 
 
 @click.command()
@@ -56,10 +59,10 @@ def weekly(context: Context) -> int:
     Example:
       lmtp-deliver -o backup.directory=/mnt/backup/mail weekly
     """
-    results = [_run(context, check)]
+    successes = [_run_step(context, check)]
     if directory := context.settings.backup.directory:
-        results.append(_run(context, backup, directory=directory, verify=True))
-    return 0 if all(results) else 1
+        successes.append(_run_step(context, backup, directory=directory, verify=True))
+    return 0 if all(successes) else 1
 
 
 COMMANDS = [nightly, weekly]

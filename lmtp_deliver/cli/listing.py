@@ -1,9 +1,9 @@
-"""Print messages, one to a line."""
+"""Print messages, one to a line, as a table or as JSON."""
 
 from collections.abc import Iterable
 from typing import Any
 
-from lmtp_deliver.cli.common import complain, say, say_json, timestamp
+from lmtp_deliver.cli.output import print_error, print_json, print_line, timestamp
 from lmtp_deliver.text.charsets import decode_field
 from lmtp_deliver.text.display import size_text
 from store import (
@@ -16,65 +16,83 @@ from store import (
 )
 
 
-def print_messages(mailbox: Mailbox, messages: Iterable[Message], as_json: bool) -> int:
-    """Return the exit status. A damaged message is listed without its header fields, and named."""
-    status = 0
-    for message in messages:
-        place = {"mailbox": mailbox.name, "uid": message.uid, "uidvalidity": mailbox.uidvalidity}
-        status |= _print(message, place if as_json else None)
-    return status
+class MessagePrinter:
+    """Prints the lines of one listing.
+
+    A message that cannot be read is listed without its header fields, and its error is printed.
+    """
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self.had_errors = False
+
+    def print_heading(self, heading: str) -> None:
+        """Print a heading above the messages that follow. JSON has no headings."""
+        if not self._as_json:
+            print_line(f"{heading}:")
+
+    def print_messages(self, mailbox: Mailbox, messages: Iterable[Message]) -> None:
+        """Print some of a mailbox's messages."""
+        for message in messages:
+            location = {
+                "mailbox": mailbox.name,
+                "uid": message.uid,
+                "uidvalidity": mailbox.uidvalidity,
+            }
+            self.print_message(message, location)
+
+    def print_message(self, message: Message, location: dict[str, Any]) -> None:
+        """Print one message. `location` holds the first fields of its JSON object."""
+        try:
+            senders, subjects = message.headers("from", "subject")
+        except NotFoundError:  # The message has been expunged meanwhile.
+            return
+        except (DamagedError, UnavailableError) as error:
+            print_error(error)
+            self.had_errors = True
+            sender = subject = ""
+        else:
+            sender = decode_field(senders[0]) if senders else ""
+            subject = decode_field(subjects[0]) if subjects else ""
+        if self._as_json:
+            print_json(location | _json_fields(message, sender, subject))
+        else:
+            print_line(_row(message, sender, subject))
 
 
 class RecoverablePrinter:
     """Prints each message under the mailbox that it would return to, with the UID that it had."""
 
     def __init__(self, as_json: bool) -> None:
-        self._as_json = as_json
-        self._heading = ""
+        self._printer = MessagePrinter(as_json)
+        self._last_heading = ""
 
-    def __call__(self, message: RecoverableMessage) -> None:
-        heading = f"{message.account} {message.mailbox}:"
-        if heading != self._heading and not self._as_json:
-            say(heading)
-        self._heading = heading
+    def print(self, message: RecoverableMessage) -> None:
+        """Print one message, below a new heading if it is the first of its mailbox."""
+        heading = f"{message.account} {message.mailbox}"
+        if heading != self._last_heading:
+            self._printer.print_heading(heading)
+            self._last_heading = heading
         deleted = timestamp(message.deleted.replace(microsecond=0)) if message.deleted else None
-        place = {"mailbox": message.mailbox, "uid": message.uid, "deleted": deleted}
-        _print(message, place if self._as_json else None)
+        location = {"mailbox": message.mailbox, "uid": message.uid, "deleted": deleted}
+        self._printer.print_message(message, location)
 
 
-def _print(message: Message, json_place: dict[str, Any] | None) -> int:
-    status = 0
-    try:
-        fields = message.headers("from", "subject")
-        sender, subject = (decode_field(values[0]) if values else "" for values in fields)
-    except NotFoundError:  # expunged meanwhile
-        return 0
-    except (DamagedError, UnavailableError) as error:
-        complain(error)
-        sender, subject, status = "", "", 1
-    if json_place:
-        _as_json(json_place, message, sender, subject)
-    else:
-        _as_text(message, sender, subject)
-    return status
+def _json_fields(message: Message, sender: str, subject: str) -> dict[str, Any]:
+    return {
+        "guid": message.guid,
+        "size": message.size,
+        "flags": sorted(message.flags),
+        "modseq": message.modseq,
+        "from": sender,
+        "subject": subject,
+        "received": timestamp(message.received),
+    }
 
 
-def _as_json(place: dict[str, Any], message: Message, sender: str, subject: str) -> None:
-    say_json(
-        {
-            **place,
-            "guid": message.guid,
-            "size": message.size,
-            "flags": sorted(message.flags),
-            "modseq": message.modseq,
-            "from": sender,
-            "subject": subject,
-            "received": timestamp(message.received),
-        }
-    )
-
-
-def _as_text(message: Message, sender: str, subject: str) -> None:
+def _row(message: Message, sender: str, subject: str) -> str:
+    received = f"{message.received:%Y-%m-%d %H:%M}"
+    size = size_text(message.size)
     flags = f"  ({' '.join(sorted(message.flags))})" if message.flags else ""
-    when, size = f"{message.received:%Y-%m-%d %H:%M}", size_text(message.size)
-    say(f"{message.uid:>6}  {when}  {size:>10}  {sender:<30.30}  {subject}{flags}".expandtabs(1))
+    row = f"{message.uid:>6}  {received}  {size:>10}  {sender:<30.30}  {subject}{flags}"
+    return row.replace("\t", " ")

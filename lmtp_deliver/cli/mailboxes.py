@@ -2,7 +2,9 @@
 
 import click
 
-from lmtp_deliver.cli.common import Context, json_option, say, say_json, user_argument
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_json, print_line
+from lmtp_deliver.cli.parameters import json_option, user_argument
 from lmtp_deliver.text.display import size_text
 from store import Mailbox
 
@@ -29,36 +31,42 @@ def list_(context: Context, user: str, subscribed: bool, as_json: bool) -> None:
     """Print the names of the mailboxes."""
     account = context.store(read_only=True).account(user)
     subscriptions = account.subscriptions()
-    known = {box.name: _identity(box) for box in account.mailboxes()}
-    for name in subscriptions if subscribed else known:
+    existing = {box.name: _identity(box) for box in account.mailboxes()}
+    names = subscriptions if subscribed else existing
+    for name in names:
         if as_json:
-            say_json(known.get(name, {"name": name}) | {"subscribed": name in subscriptions})
+            # A subscription can outlive its mailbox, and then has only a name.
+            identity = existing.get(name, {"name": name})
+            print_json(identity | {"subscribed": name in subscriptions})
         else:
-            say(name)
+            print_line(name)
 
 
 def _identity(box: Mailbox) -> dict[str, object]:
+    """Return the JSON fields that say which mailbox this is."""
     return {"name": box.name, "guid": box.guid, "uidvalidity": box.uidvalidity}
 
 
 @mailbox.command()
 @user_argument
 @click.argument("names", metavar="[NAME]...", nargs=-1)
-@click.option("--mailbox", "more", metavar="M", multiple=True, help="The same as NAME.")
+@click.option("--mailbox", "more_names", metavar="M", multiple=True, help="The same as NAME.")
 @json_option
 @click.pass_obj
 def status(
-    context: Context, user: str, names: tuple[str, ...], more: tuple[str, ...], as_json: bool
+    context: Context, user: str, names: tuple[str, ...], more_names: tuple[str, ...], as_json: bool
 ) -> None:
     """Print the counts of the named mailboxes, or of all."""
     account = context.store(read_only=True).account(user)
-    for box in list(map(account.mailbox, names + more)) or account.mailboxes():
+    named = [account.mailbox(name) for name in names + more_names]
+    for box in named or account.mailboxes():
         fields = box.status()._asdict()
         if as_json:
-            say_json(_identity(box) | fields)
+            print_json(_identity(box) | fields)
         else:
             fields["size"] = size_text(fields["size"]).replace(" ", "")
-            say(f"{box.name}: " + " ".join(f"{key}={value}" for key, value in fields.items()))
+            counts = " ".join(f"{key}={value}" for key, value in fields.items())
+            print_line(f"{box.name}: {counts}")
 
 
 @mailbox.command()

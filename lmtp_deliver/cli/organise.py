@@ -1,38 +1,24 @@
 """Commands that flag, copy, move and expunge messages."""
 
-from collections.abc import Callable, Sized
-from typing import Any
+from collections.abc import Mapping, Sized
 
 import click
 
-from lmtp_deliver.cli.common import (
-    Context,
-    guard_option,
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_json, print_line
+from lmtp_deliver.cli.parameters import (
     json_option,
     mailbox_option,
-    say,
-    say_json,
+    parse_flags,
+    uidvalidity_option,
     user_argument,
 )
 from lmtp_deliver.text.display import counted
-from store import NotFoundError
-
-_SYSTEM_FLAGS = ("answered", "flagged", "deleted", "seen", "draft")
+from store import Mailbox, NotFoundError
 
 
-def flag_names(given: tuple[str, ...]) -> list[str]:
-    """A shell eats the backslash of an unquoted system flag, so it may be left out."""
-    names = (name for each in given for name in each.replace(",", " ").split())
-    return [f"\\{name}" if name.lower() in _SYSTEM_FLAGS else name for name in names]
-
-
-def _on_messages(function: Callable[..., Any]) -> Callable[..., Any]:
-    for decorate in (click.pass_obj, json_option, guard_option, mailbox_option):
-        function = decorate(function)
-    return function
-
-
-def _require(found: Sized, user: str, mailbox: str, uids: str) -> None:
+def _require_a_match(found: Sized, user: str, mailbox: str, uids: str) -> None:
+    """Raise if the UID set matched no message, unless it has a "*", which may match none."""
     if not found and "*" not in uids:
         raise NotFoundError(f"{user} {mailbox} has no message with uid {uids}")
 
@@ -42,7 +28,10 @@ def _require(found: Sized, user: str, mailbox: str, uids: str) -> None:
 @click.argument("uids")
 @click.option("--add", metavar="F", multiple=True, help="A flag such as Seen, or a keyword.")
 @click.option("--remove", metavar="F", multiple=True, help="Likewise.")
-@_on_messages
+@mailbox_option
+@uidvalidity_option
+@json_option
+@click.pass_obj
 def flags(
     context: Context,
     user: str,
@@ -61,49 +50,97 @@ def flags(
     """
     box = context.mailbox(user, mailbox, uidvalidity)
     if add or remove:
-        box.update_flags(uids, flag_names(add), flag_names(remove))
+        box.update_flags(uids, parse_flags(add), parse_flags(remove))
     messages = list(box.messages(uids))
-    _require(messages, user, mailbox, uids)
+    _require_a_match(messages, user, mailbox, uids)
     for message in messages:
         if as_json:
-            say_json({"uid": message.uid, "flags": sorted(message.flags), "modseq": message.modseq})
+            print_json(
+                {"uid": message.uid, "flags": sorted(message.flags), "modseq": message.modseq}
+            )
         else:
-            say(" ".join((str(message.uid), *sorted(message.flags))))
-
-
-def _transfer(verb: str, past: str, summary: str) -> click.Command:
-    example = f"\b\nExample:\n  lmtp-deliver {verb} bob@example.org 1:5 Archive/2026"
-
-    @click.command(verb, help=f"{summary}\n\n{example}")
-    @user_argument
-    @click.argument("uids")
-    @click.argument("dest")
-    @_on_messages
-    def command(
-        context: Context,
-        user: str,
-        uids: str,
-        dest: str,
-        mailbox: str,
-        uidvalidity: int | None,
-        as_json: bool,
-    ) -> None:
-        source = context.mailbox(user, mailbox, uidvalidity)
-        destination = context.mailbox(user, dest)
-        new_uids = getattr(source, verb)(uids, destination)
-        _require(new_uids, user, mailbox, uids)
-        for uid, new_uid in new_uids.items() if as_json else ():
-            say_json({"uid": uid, "new_uid": new_uid, "uidvalidity": destination.uidvalidity})
-        if not as_json:
-            say(f"{past} {counted(len(new_uids), 'message')} to {destination.name}")
-
-    return command
+            words = sorted(message.flags)
+            words.insert(0, str(message.uid))
+            print_line(" ".join(words))
 
 
 @click.command()
 @user_argument
 @click.argument("uids")
-@_on_messages
+@click.argument("dest")
+@mailbox_option
+@uidvalidity_option
+@json_option
+@click.pass_obj
+def copy(
+    context: Context,
+    user: str,
+    uids: str,
+    dest: str,
+    mailbox: str,
+    uidvalidity: int | None,
+    as_json: bool,
+) -> None:
+    """Copy messages, with their flags, to the mailbox DEST.
+
+    \b
+    Example:
+      lmtp-deliver copy bob@example.org 1:5 Archive/2026
+    """
+    source = context.mailbox(user, mailbox, uidvalidity)
+    destination = context.mailbox(user, dest)
+    new_uids = source.copy(uids, destination)
+    _require_a_match(new_uids, user, mailbox, uids)
+    _print_new_uids("copied", new_uids, destination, as_json)
+
+
+@click.command()
+@user_argument
+@click.argument("uids")
+@click.argument("dest")
+@mailbox_option
+@uidvalidity_option
+@json_option
+@click.pass_obj
+def move(
+    context: Context,
+    user: str,
+    uids: str,
+    dest: str,
+    mailbox: str,
+    uidvalidity: int | None,
+    as_json: bool,
+) -> None:
+    """Move messages, with their flags, to the mailbox DEST.
+
+    \b
+    Example:
+      lmtp-deliver move bob@example.org 1:5 Archive/2026
+    """
+    source = context.mailbox(user, mailbox, uidvalidity)
+    destination = context.mailbox(user, dest)
+    new_uids = source.move(uids, destination)
+    _require_a_match(new_uids, user, mailbox, uids)
+    _print_new_uids("moved", new_uids, destination, as_json)
+
+
+def _print_new_uids(
+    verb: str, new_uids: Mapping[int, int], destination: Mailbox, as_json: bool
+) -> None:
+    if as_json:
+        for uid, new_uid in new_uids.items():
+            print_json({"uid": uid, "new_uid": new_uid, "uidvalidity": destination.uidvalidity})
+    else:
+        print_line(f"{verb} {counted(len(new_uids), 'message')} to {destination.name}")
+
+
+@click.command()
+@user_argument
+@click.argument("uids")
+@mailbox_option
+@uidvalidity_option
+@json_option
+@click.pass_obj
 def expunge(
     context: Context, user: str, uids: str, mailbox: str, uidvalidity: int | None, as_json: bool
 ) -> None:
@@ -113,16 +150,12 @@ def expunge(
     Example:
       lmtp-deliver expunge bob@example.org '1:*' --mailbox Trash
     """
-    gone = context.mailbox(user, mailbox, uidvalidity).expunge(uids)
-    for uid in gone if as_json else ():
-        say_json({"uid": uid})
-    if not as_json:
-        say(f"expunged {counted(len(gone), 'message')}")
+    expunged = context.mailbox(user, mailbox, uidvalidity).expunge(uids)
+    if as_json:
+        for uid in expunged:
+            print_json({"uid": uid})
+    else:
+        print_line(f"expunged {counted(len(expunged), 'message')}")
 
 
-COMMANDS = [
-    flags,
-    _transfer("copy", "copied", "Copy messages, with their flags, to the mailbox DEST."),
-    _transfer("move", "moved", "Move messages, with their flags, to the mailbox DEST."),
-    expunge,
-]
+COMMANDS = [flags, copy, move, expunge]

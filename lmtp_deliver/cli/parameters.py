@@ -1,6 +1,6 @@
-"""Sizes, ages and dates on the command line."""
+"""The arguments, options and types of value that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
@@ -8,8 +8,12 @@ import click
 
 from lmtp_deliver.settings.values import parse_duration, parse_size
 
+_SYSTEM_FLAGS = ("answered", "flagged", "deleted", "seen", "draft")
 
-class _Parsed(click.ParamType[object]):
+
+class _ParsedType(click.ParamType[object]):
+    """A type of value whose parser's ValueError is shown as a usage error."""
+
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
         self._parse = parse
@@ -17,14 +21,15 @@ class _Parsed(click.ParamType[object]):
     def convert(
         self, value: str, param: click.Parameter | None, ctx: click.Context | None
     ) -> object:
+        """Parse a value from the command line."""
         try:
             return self._parse(value)
         except (ValueError, OverflowError) as error:
             self.fail(f"{error}.", param, ctx)
 
 
-def _moment(text: str) -> datetime:
-    """A date or time, in UTC unless it says otherwise, or an age that is counted back from now."""
+def _parse_moment(text: str) -> datetime:
+    """Parse a date or time, in UTC unless it says otherwise, or an age counted back from now."""
     with suppress(ValueError):
         moment = datetime.fromisoformat(text)
         return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
@@ -36,5 +41,27 @@ def _moment(text: str) -> datetime:
         ) from None
 
 
-SIZE = _Parsed("size", parse_size)
-MOMENT = _Parsed("age|date", _moment)
+def parse_flags(values: Iterable[str]) -> list[str]:
+    """Return the flags and keywords in some option values, which commas or spaces separate.
+
+    A system flag may come without its backslash, since a shell eats one that is not quoted.
+    """
+    flags = []
+    for value in values:
+        for name in value.replace(",", " ").split():
+            flags.append(f"\\{name}" if name.lower() in _SYSTEM_FLAGS else name)
+    return flags
+
+
+SIZE = _ParsedType("size", parse_size)
+MOMENT = _ParsedType("age|date", _parse_moment)
+
+user_argument = click.argument("user")
+uid_argument = click.argument("uid", type=click.IntRange(1))
+mailbox_option = click.option(
+    "--mailbox", metavar="M", default="INBOX", help="The mailbox, with / between levels."
+)
+uidvalidity_option = click.option(
+    "--uidvalidity", metavar="V", type=int, help="Fail unless the mailbox has this UIDVALIDITY."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="One JSON object per line.")

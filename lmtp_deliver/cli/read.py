@@ -1,6 +1,5 @@
 """Commands that read mail."""
 
-import itertools
 import re
 import shutil
 import sys
@@ -8,16 +7,16 @@ from pathlib import Path
 
 import click
 
-from lmtp_deliver.cli.common import (
-    Context,
-    guard_option,
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.listing import MessagePrinter
+from lmtp_deliver.cli.output import print_line
+from lmtp_deliver.cli.parameters import (
     json_option,
     mailbox_option,
-    say,
     uid_argument,
+    uidvalidity_option,
     user_argument,
 )
-from lmtp_deliver.cli.listing import print_messages
 from lmtp_deliver.dkim import keys, verify
 from lmtp_deliver.errors import AgentError
 from lmtp_deliver.text import message as message_text
@@ -25,6 +24,10 @@ from lmtp_deliver.text.charsets import decode_field
 from lmtp_deliver.text.display import printable, size_text
 
 _SHOWN_FIELDS = ("From", "To", "Cc", "Reply-To", "Date", "Subject", "Message-ID")
+_COPY_SIZE = 1 << 20
+# A file name has up to 255 bytes. These limits leave room for a number that makes it unique.
+_MAX_STEM_BYTES = 200
+_MAX_SUFFIX_BYTES = 30
 
 
 @click.command("list")
@@ -40,14 +43,16 @@ def list_(context: Context, user: str, mailbox: str, as_json: bool) -> int:
       lmtp-deliver list bob@example.org --json
     """
     box = context.mailbox(user, mailbox)
-    return print_messages(box, box.messages(), as_json)
+    printer = MessagePrinter(as_json)
+    printer.print_messages(box, box.messages())
+    return 1 if printer.had_errors else 0
 
 
 @click.command()
 @user_argument
 @uid_argument
 @mailbox_option
-@guard_option
+@uidvalidity_option
 @click.pass_obj
 def fetch(context: Context, user: str, uid: int, mailbox: str, uidvalidity: int | None) -> None:
     """Write the exact bytes of a message to standard output.
@@ -58,14 +63,14 @@ def fetch(context: Context, user: str, uid: int, mailbox: str, uidvalidity: int 
     """
     box = context.mailbox(user, mailbox, uidvalidity, read_only=True)
     with box.message(uid).open() as stream:
-        shutil.copyfileobj(stream, sys.stdout.buffer, 1 << 20)
+        shutil.copyfileobj(stream, sys.stdout.buffer, _COPY_SIZE)
 
 
 @click.command()
 @user_argument
 @uid_argument
 @mailbox_option
-@guard_option
+@uidvalidity_option
 @click.option(
     "--save",
     metavar="DIR",
@@ -86,40 +91,59 @@ def show(
     decoded = message_text.decode(message.read())
     for name in _SHOWN_FIELDS:
         if value := message.header(name):
-            say(f"{name}: {decode_field(value)}")
+            print_line(f"{name}: {decode_field(value)}")
     for result in message.dkim():
-        say(f"DKIM on arrival: {result.result} (d={result.domain} s={result.selector})")
-    for line in ("", *decoded.text.rstrip("\n").split("\n"), *[""] * bool(decoded.attachments)):
-        say(line)
-    for each in decoded.attachments:
-        saved = f", saved as {_save(each, save)}" if save else ""
-        say(f"Attachment: {each.name} ({each.content_type}, {size_text(len(each.content))}){saved}")
+        print_line(f"DKIM on arrival: {result.result} (d={result.domain} s={result.selector})")
+
+    print_line("")
+    for line in decoded.text.rstrip("\n").split("\n"):
+        print_line(line)
+
+    if decoded.attachments:
+        print_line("")
+    for attachment in decoded.attachments:
+        size = size_text(len(attachment.content))
+        line = f"Attachment: {attachment.name} ({attachment.content_type}, {size})"
+        if save:
+            path = _save_attachment(attachment, save)
+            line += f", saved as {path}"
+        print_line(line)
 
 
-def _save(attachment: message_text.Attachment, directory: Path) -> Path:
-    """The sender chose the name, so only its last, visible part is used."""
-    last = re.split(r"[/\\]", attachment.name)[-1]
-    name = Path(printable(last).replace("\\", "_").strip(" .") or "attachment")
-    stem, suffix = (
-        x.encode()[:n].decode(errors="ignore") for x, n in ((name.stem, 200), (name.suffix, 30))
-    )
+def _save_attachment(attachment: message_text.Attachment, directory: Path) -> Path:
+    """Write an attachment to a new file, and return its path. A name in use gets a number."""
+    name = _safe_file_name(attachment.name)
+    stem = _cut_to_bytes(name.stem, _MAX_STEM_BYTES)
+    suffix = _cut_to_bytes(name.suffix, _MAX_SUFFIX_BYTES)
     directory.mkdir(parents=True, exist_ok=True)
-    for number in itertools.count(1):
-        path = directory / (f"{stem}-{number}{suffix}" if number > 1 else stem + suffix)
+    path = directory / f"{stem}{suffix}"
+    number = 1
+    while True:
         try:
             with path.open("xb") as file:
                 file.write(attachment.content)
+            return path
         except FileExistsError:
-            continue
-        break
-    return path
+            number += 1
+            path = directory / f"{stem}-{number}{suffix}"
+
+
+def _safe_file_name(name: str) -> Path:
+    """Reduce a name that the sender chose, so that it is not a path and not a hidden file."""
+    last_component = re.split(r"[/\\]", name)[-1]
+    visible = printable(last_component).replace("\\", "_").strip(" .")
+    return Path(visible or "attachment")
+
+
+def _cut_to_bytes(text: str, limit: int) -> str:
+    return text.encode()[:limit].decode(errors="ignore")
 
 
 @click.command("dkim")
 @user_argument
 @uid_argument
 @mailbox_option
-@guard_option
+@uidvalidity_option
 @click.option(
     "--keys",
     "key_file",
@@ -147,7 +171,7 @@ def dkim_(
     verdicts = verify.verify(message.read(), lookup)
     for verdict in verdicts:
         result = f"fail ({verdict.problem})" if verdict.problem else "pass"
-        say(f"d={verdict.domain} s={verdict.selector}: {result}")
+        print_line(f"d={verdict.domain} s={verdict.selector}: {result}")
     if all(verdict.problem for verdict in verdicts):
         problem = "no DKIM signature passes" if verdicts else "there is no DKIM signature"
         raise AgentError(f"{user} {mailbox} uid {uid}: {problem}")

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from lmtp_deliver.cli.common import Context
+from lmtp_deliver.cli.context import Context
 from lmtp_deliver.runtime import job_records
 
 _Command = Callable[..., int]
 
 
 def recorded(job: str) -> Callable[[_Command], _Command]:
-    """Record each run of a command that returns its exit status. Put this below `click.pass_obj`.
+    """Return a decorator that records whether each run of a command succeeded.
 
+    The command must return its exit status, and the decorator goes below `click.pass_obj`.
     A run for one user and a dry run are left out, since neither does the job for the whole store.
     """
 

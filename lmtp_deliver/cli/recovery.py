@@ -4,15 +4,9 @@ from dataclasses import asdict
 
 import click
 
-from lmtp_deliver.cli.common import (
-    Context,
-    complain,
-    json_option,
-    progress_bar,
-    say,
-    say_json,
-    user_argument,
-)
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error, print_json, print_line, progress_bar
+from lmtp_deliver.cli.parameters import json_option, user_argument
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.text.display import counted
 from store import Finding, Store, account_name
@@ -36,28 +30,35 @@ def check(context: Context, user: str | None, repair: bool, as_json: bool) -> in
     """
     store = context.store(read_only=not repair)
     with progress_bar("Checking") as progress:
-        subject = store if user is None else store.account(user)
-        findings = subject.check(repair=repair, progress=progress)
-    for each in findings:
+        scope = store if user is None else store.account(user)
+        findings = scope.check(repair=repair, progress=progress)
+    for finding in findings:
         if as_json:
-            say_json(asdict(each))
+            print_json(asdict(finding))
         else:
-            state = "damaged" if each.is_damage else "notice"
-            if each.kind == "archived":
-                state = "archived"
-            say(f"{'repaired' if each.repaired else state}: {each}")
-    if damage := [each for each in findings if each.is_damage]:
-        problems = f"{counted(len(damage), 'problem')} {'left' if repair else 'found'}"
-        complain(f"{problems}; {_advice(store, damage, repair)}")
+            print_line(f"{_label(finding)}: {finding}")
+    damage = [finding for finding in findings if finding.is_damage]
+    if damage:
+        problems = counted(len(damage), "problem")
+        verb = "left" if repair else "found"
+        print_error(f"{problems} {verb}; {_advice(store, damage, repair)}")
         return 1
     if not as_json:
-        say("all is sound")
+        print_line("all is sound")
     return 0
 
 
+def _label(finding: Finding) -> str:
+    if finding.repaired:
+        return "repaired"
+    if finding.kind == "archived":
+        return "archived"
+    return "damaged" if finding.is_damage else "notice"
+
+
 def _advice(store: Store, damage: list[Finding], is_after_repair: bool) -> str:
-    """The next step. None of these can lose mail, whatever the cause of the damage is."""
-    kinds = {each.kind for each in damage}
+    """Return what to do next. No advice here can lose mail, whatever caused the damage."""
+    kinds = {finding.kind for finding in damage}
     if kinds == {"archived"}:
         return "archived mail is not lost: restore its objects in S3, then check again"
     if store.is_backup:
@@ -88,13 +89,15 @@ def rebuild(context: Context, user: str) -> int:
       lmtp-deliver rebuild bob@example.org
     """
     rebuilt = context.store().account(user).rebuild()
-    say(f"rebuilt the indexes of {counted(rebuilt.messages, 'message')}")
+    print_line(f"rebuilt the indexes of {counted(rebuilt.messages, 'message')}")
     if rebuilt.recovered:
-        say(f"{rebuilt.recovered:,} found in no index went to their first mailbox, without flags")
+        print_line(
+            f"{rebuilt.recovered:,} found in no index went to their first mailbox, without flags"
+        )
     for name in rebuilt.new_uidvalidity:
-        say(f"{name} has a new UIDVALIDITY, so mail clients will download it again")
+        print_line(f"{name} has a new UIDVALIDITY, so mail clients will download it again")
     for problem in rebuilt.problems:
-        complain(f"{user}: {problem}; purge will move that to quarantine")
+        print_error(f"{user}: {problem}; purge will move that to quarantine")
     return 0
 
 
@@ -116,17 +119,18 @@ def give_up(context: Context, user: str, yes: bool) -> None:
     Example:
       lmtp-deliver give-up bob@example.org
     """
-    store, name = context.store(), account_name(user)
+    store = context.store()
+    name = account_name(user)
     if not yes:
         click.confirm(f"Is all that is missing of {name} gone for good?", abort=True, err=True)
     given_up = store.give_up(name)
     lost = counted(given_up.messages, "message")
     if given_up.account_is_gone:
-        say(f"gave up the account {name}, which had {lost}")
+        print_line(f"gave up the account {name}, which had {lost}")
     elif given_up.messages:
-        say(f"gave up {lost} of {name}")
+        print_line(f"gave up {lost} of {name}")
     else:
-        say(f"{name} lacks no message, and is in order")
+        print_line(f"{name} lacks no message, and is in order")
 
 
 COMMANDS = [check, rebuild, give_up]

@@ -6,16 +6,11 @@ from typing import Any
 
 import click
 
-from lmtp_deliver.cli.common import (
-    Context,
-    complain,
-    json_option,
-    mailbox_option,
-    say,
-    user_argument,
-)
+from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.criteria import Criteria, criteria_options, words_argument
-from lmtp_deliver.cli.listing import print_messages
+from lmtp_deliver.cli.listing import MessagePrinter
+from lmtp_deliver.cli.output import print_error
+from lmtp_deliver.cli.parameters import json_option, mailbox_option, user_argument
 from store import DamagedError, Mailbox, Message, NotFoundError, UnavailableError
 
 
@@ -28,7 +23,14 @@ from store import DamagedError, Mailbox, Message, NotFoundError, UnavailableErro
 @json_option
 @click.pass_obj
 def search(
-    context: Context, /, user: str, mailbox: str, all_mailboxes: bool, as_json: bool, **given: Any
+    context: Context,
+    /,
+    user: str,
+    words: tuple[str, ...],
+    mailbox: str,
+    all_mailboxes: bool,
+    as_json: bool,
+    **criteria_values: Any,
 ) -> int:
     """List the messages that meet every criterion.
 
@@ -39,34 +41,36 @@ def search(
       lmtp-deliver search bob@example.org invoice --from alice --since 30d --attachment .pdf
     """
     account = context.store().account(user)
-    criteria = Criteria(given, given["words"])
+    criteria = Criteria(criteria_values, words)
+    mailboxes = account.mailboxes() if all_mailboxes else [account.mailbox(mailbox)]
+    printer = MessagePrinter(as_json)
     errors: list[Exception] = []
-    status = 0
-    for box in account.mailboxes() if all_mailboxes else [account.mailbox(mailbox)]:
-        found = _matches(box, criteria, errors)
-        if found and all_mailboxes and not as_json:
-            say(f"{box.name}:")
-        status |= print_messages(box, found, as_json)
+    for box in mailboxes:
+        matches = _matches(box, criteria, errors)
+        if matches and all_mailboxes:
+            printer.print_heading(box.name)
+        printer.print_messages(box, matches)
     for error in errors:
-        complain(error)
-    return 1 if errors else status
+        print_error(error)
+    return 1 if errors or printer.had_errors else 0
 
 
 def _matches(box: Mailbox, criteria: Criteria, errors: list[Exception]) -> list[Message]:
-    found = []
-    with _going_on(errors):
+    """Return the messages that meet the criteria, and add any read errors to `errors`."""
+    matches = []
+    with _collecting_errors(errors):
         for message in box.messages():
-            with _going_on(errors):
+            with _collecting_errors(errors):
                 if criteria.are_met_by(message):
-                    found.append(message)
-    return found
+                    matches.append(message)
+    return matches
 
 
 @contextmanager
-def _going_on(errors: list[Exception]) -> Iterator[None]:
-    """One message or mailbox that cannot be read must not hide the others."""
+def _collecting_errors(errors: list[Exception]) -> Iterator[None]:
+    """Catch and keep a read error, so that one bad message or mailbox does not hide the others."""
     try:
-        with suppress(NotFoundError):  # expunged or deleted meanwhile
+        with suppress(NotFoundError):  # The message or mailbox has been removed meanwhile.
             yield
     except (DamagedError, UnavailableError) as error:
         errors.append(error)

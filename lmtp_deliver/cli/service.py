@@ -6,9 +6,10 @@ from pathlib import Path
 
 import click
 
-from lmtp_deliver import settings
 from lmtp_deliver.backend.open_store import store_options
-from lmtp_deliver.cli.common import Context, say
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_line
+from lmtp_deliver.settings import dump
 from store import Store, StoreError
 
 
@@ -28,17 +29,16 @@ def init(context: Context, lost: str | None) -> None:
     Example:
       lmtp-deliver -o storage.root=/var/mail/store init
     """
+    settings = context.settings
     if lost:
-        Store.replace_lost_root(
-            context.settings.storage.root, lost, store_options(context.settings)
-        )
+        Store.replace_lost_root(settings.storage.root, lost, store_options(settings))
     store = context.store(create=True)
     store.verify()
     for role, path in store.roots.items():
-        say(f"{role} root: {path}")
-    if context.settings.uses_s3:
+        print_line(f"{role} root: {path}")
+    if settings.uses_s3:
         store.verify_bucket()
-        say(f"new attachments go to {context.settings.attachments.root}")
+        print_line(f"new attachments go to {settings.attachments.root}")
 
 
 @click.command()
@@ -66,18 +66,32 @@ def config(context: Context) -> None:
     Example:
       lmtp-deliver -c /etc/lmtp-deliver.toml config
     """
-    given = context.settings
-    options = store_options(given)  # it checks what no single value shows
-    try:
-        roots = {role: Path(path) for role, path in context.store(read_only=True).roots.items()}
-    except (StoreError, OSError):
-        roots = {"attachments": Path(given.attachments.root or given.storage.root / "attachments")}
+    settings = context.settings
+    options = store_options(settings)  # This also refuses values that contradict each other.
+
     # A store remembers where its roots are, so they are in effect even if they are not set.
-    remembered = {f"{role}_root": roots[role] for role in ("index", "alt") if role in roots}
-    storage = replace(given.storage, **remembered)  # type: ignore[arg-type]
-    attachments = replace(given.attachments, root=options.bucket or roots["attachments"])
-    text = settings.dump(replace(given, storage=storage, attachments=attachments))
-    sys.stdout.buffer.write(text.encode(errors="surrogateescape"))  # TOML, whatever the locale
+    roots = _roots_in_effect(context)
+    storage = replace(
+        settings.storage,
+        index_root=roots.get("index", settings.storage.index_root),
+        alt_root=roots.get("alt", settings.storage.alt_root),
+    )
+    attachments = replace(settings.attachments, root=options.bucket or roots["attachments"])
+
+    text = dump(replace(settings, storage=storage, attachments=attachments))
+    # TOML is UTF-8, whatever the locale.
+    sys.stdout.buffer.write(text.encode(errors="surrogateescape"))
+
+
+def _roots_in_effect(context: Context) -> dict[str, Path]:
+    """Return the store's roots by role. Without a store, return only the attachment root."""
+    try:
+        store = context.store(read_only=True)
+        return {role: Path(path) for role, path in store.roots.items()}
+    except (StoreError, OSError):
+        settings = context.settings
+        default = settings.storage.root / "attachments"
+        return {"attachments": Path(settings.attachments.root or default)}
 
 
 COMMANDS = [init, serve, config]

@@ -5,7 +5,9 @@ from dataclasses import asdict
 
 import click
 
-from lmtp_deliver.cli.common import Context, json_option, say, say_json
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_json, print_line
+from lmtp_deliver.cli.parameters import json_option
 from lmtp_deliver.text.display import size_text
 from store import Stats
 
@@ -22,47 +24,56 @@ def stats(context: Context, as_json: bool) -> None:
     Example:
       lmtp-deliver stats --json
     """
-    found = context.store(read_only=True).stats()
+    totals = context.store(read_only=True).stats()
     if as_json:
-        say_json(asdict(found) | {"most_shared": [each._asdict() for each in found.most_shared]})
+        fields = asdict(totals)
+        fields["most_shared"] = [blob._asdict() for blob in totals.most_shared]
+        print_json(fields)
     else:
-        _report(found)
+        _print_table(totals)
 
 
-def _report(found: Stats) -> None:
+def _print_table(totals: Stats) -> None:
     counts = {
-        "Accounts": found.accounts,
-        "Messages": found.messages,
-        "Attachments": found.attachments,
-        "Attachment references": found.attachment_references,
-        "Stored whole for DKIM": found.dkim_fallbacks,
+        "Accounts": totals.accounts,
+        "Messages": totals.messages,
+        "Attachments": totals.attachments,
+        "Attachment references": totals.attachment_references,
+        "Stored whole for DKIM": totals.dkim_fallbacks,
     }
     sizes = {
-        "Mail as delivered": found.logical_bytes,
-        "Stored, with indexes": found.stored_bytes,
-        "Saved by deduplication": found.saved_by_deduplication,
-        "Saved by base64 decoding": found.saved_by_decoding,
-        "Saved by compression": found.saved_by_compression,
-        "Purge could free": found.purgeable_bytes,
+        "Mail as delivered": totals.logical_bytes,
+        "Stored, with indexes": totals.stored_bytes,
+        "Saved by deduplication": totals.saved_by_deduplication,
+        "Saved by base64 decoding": totals.saved_by_decoding,
+        "Saved by compression": totals.saved_by_compression,
+        "Purge could free": totals.purgeable_bytes,
     }
-    sizes |= {"Stored in the bucket": found.bucket_bytes} if found.bucket_bytes else {}
+    if totals.bucket_bytes:
+        sizes["Stored in the bucket"] = totals.bucket_bytes
+
     for label, count in counts.items():
-        say(f"{label:<25}{count:>11,}")
-    say("")
+        print_line(f"{label:<25}{count:>11,}")
+    print_line("")
+    largest = max(sizes.values())
     for label, size in sizes.items():
-        say(f"{label:<25}{size_text(size):>11}{_bar(size, max(sizes.values()))}")
-    if found.most_shared:
-        say("")
-        say("Most shared attachments")
-    for each in found.most_shared:
-        bar = _bar(each.references, found.most_shared[0].references)
-        say(f"{each.hash[:12]} {each.references:>8,} x  {size_text(each.size):>11}{bar}")
+        print_line(f"{label:<25}{size_text(size):>11}{_bar(size, largest)}")
+
+    if totals.most_shared:
+        print_line("")
+        print_line("Most shared attachments")
+        most_references = totals.most_shared[0].references
+        for blob in totals.most_shared:
+            bar = _bar(blob.references, most_references)
+            print_line(f"{blob.hash[:12]} {blob.references:>8,} x  {size_text(blob.size):>11}{bar}")
 
 
-def _bar(value: int, most: int) -> str:
-    if not (value and sys.stdout.isatty()):
+def _bar(value: int, largest: int) -> str:
+    """Return a bar whose length shows the value. There is none for 0, or outside a terminal."""
+    if not value or not sys.stdout.isatty():
         return ""
-    return "  " + "█" * max(round(_BAR_WIDTH * value / most), 1)
+    length = max(round(_BAR_WIDTH * value / largest), 1)
+    return "  " + "█" * length
 
 
 COMMANDS = [stats]

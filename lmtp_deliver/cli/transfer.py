@@ -1,16 +1,16 @@
 """Commands that bring mail into the store, and take it out."""
 
-from functools import partial
 from pathlib import Path
 
 import click
 
-from lmtp_deliver.cli.common import Context, complain, mailbox_option, progress, say, user_argument
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error, print_line, with_progress
+from lmtp_deliver.cli.parameters import mailbox_option, user_argument
 from lmtp_deliver.text.display import counted
-from lmtp_deliver.transfer import eml, importer, maildir, mbox, writing
-from lmtp_deliver.transfer.model import Report, TransferError
+from lmtp_deliver.transfer import exporter, importer
+from lmtp_deliver.transfer.report import Report, TransferError
 from lmtp_deliver.transfer.sources import Source
-from store import DamagedError, NotFoundError
 
 
 @click.command("import")
@@ -35,14 +35,16 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
       lmtp-deliver import bob@example.org ~bob/Maildir
       lmtp-deliver import bob@example.org 2019.mbox --mailbox Archive/2019
     """
-    source = Source(paths, mailbox, report := Report(complain))
+    report = Report(print_error)
+    source = Source(paths, mailbox, report)
     if not source.folders:
         if report.problems:
             return 1
         raise TransferError(f"{paths[0]} holds no Maildir, mbox or .eml file")
     account = context.account_for_new_mail(user)
-    importer.run(context.store(), account, source, report, progress)
-    return _conclude(report, f"imported {counted(report.moved, 'message')} for {account.name}")
+    importer.run(context.store(), account, source, report, with_progress)
+    messages = counted(report.transferred, "message")
+    return _print_summary(f"imported {messages} for {account.name}", report)
 
 
 @click.command()
@@ -50,7 +52,6 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
 @click.argument("directory", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 @click.option(
     "--format",
-    "kind",
     type=click.Choice(["eml", "maildir", "mbox"], case_sensitive=False),
     default="eml",
     show_default=True,
@@ -62,7 +63,7 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
     help="A Maildir's folders: .A.B (the default), or A/B as with Dovecot's LAYOUT=fs.",
 )
 @click.pass_obj
-def export(context: Context, user: str, directory: Path, kind: str, layout: str | None) -> int:
+def export(context: Context, user: str, directory: Path, format: str, layout: str | None) -> int:
     """Export all of a user's mailboxes, or bring an earlier export up to date.
 
     A damaged message is named and passed over, and the exit status is then 1.
@@ -72,33 +73,25 @@ def export(context: Context, user: str, directory: Path, kind: str, layout: str 
       lmtp-deliver export bob@example.org out/ --format eml
       lmtp-deliver export bob@example.org ~bob/Maildir --format maildir
     """
-    if layout and kind != "maildir":
+    if layout and format != "maildir":
         raise click.UsageError("--layout needs --format maildir.", click.get_current_context())
-    layout, report = layout or "maildir++", Report(complain)
+    report = Report(print_error)
     account = context.store(read_only=True).account(user)
-    directory.mkdir(0o700, parents=True, exist_ok=True)
-    if kind == "maildir":
-        maildir.begin(account, directory, layout)
-    stale: list[Path] = []
-    for mailbox in account.mailboxes():
-        with report.going_on(DamagedError, NotFoundError):
-            shown = partial(progress, label=mailbox.name, total=mailbox.status().messages)
-            if kind == "maildir":
-                stale += maildir.write(mailbox, shown, directory, layout, report)
-            else:
-                write = eml.write if kind == "eml" else mbox.write
-                write(mailbox, shown(mailbox.messages()), directory, report)
-    writing.sync(directory)  # a moved message's new file must be durable before its old one goes
-    maildir.remove(stale, report)
+    exporter.run(account, directory, format, layout or "maildir++", report, with_progress)
+    messages = counted(report.transferred, "message")
+    return _print_summary(f"exported {messages} to {directory}", report)
+
+
+def _print_summary(headline: str, report: Report) -> int:
+    """Print the headline with the counts that are not zero, and return the exit status."""
+    parts = [headline]
+    if report.already_present:
+        parts.append(f"{report.already_present:,} already there")
     if report.removed:
-        writing.sync(directory)
-    return _conclude(report, f"exported {counted(report.moved, 'message')} to {directory}")
-
-
-def _conclude(report: Report, done: str) -> int:
-    counts = {"already there": report.present, "removed": report.removed}
-    more = [f"{count:,} {what}" for what, count in counts.items() if count]
-    say(", ".join([done, *more, *[counted(report.problems, "problem")] * bool(report.problems)]))
+        parts.append(f"{report.removed:,} removed")
+    if report.problems:
+        parts.append(counted(report.problems, "problem"))
+    print_line(", ".join(parts))
     return 1 if report.problems else 0
 
 

@@ -6,8 +6,9 @@ from typing import Literal
 
 import click
 
-from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
-from lmtp_deliver.cli.parameters import MOMENT
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_json, print_line, report_problems
+from lmtp_deliver.cli.parameters import MOMENT, json_option, user_argument
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.text.display import counted, size_text
 
@@ -32,21 +33,20 @@ def purge(
       lmtp-deliver purge --dry-run
     """
     store = context.store(read_only=dry_run)
-    purged = (store if user is None else store.account(user)).purge(
-        dry_run=dry_run, compact=compact, erase=erase
-    )
+    scope = store if user is None else store.account(user)
+    purged = scope.purge(dry_run=dry_run, compact=compact, erase=erase)
     if as_json:
-        say_json(asdict(purged))
-    else:
-        what = f"{counted(purged.messages, 'message')}, {counted(purged.attachments, 'attachment')}"
-        say(f"{'would free' if dry_run else 'freed'} {size_text(max(purged.bytes, 0))}: {what}")
-        for path in purged.quarantined:
-            say(f"kept what no index names in {path}")
-        for notice in purged.notices:
-            say(f"notice: {notice}")
-    for problem in purged.problems:
-        complain(problem)
-    return 1 if purged.problems else 0
+        print_json(asdict(purged))
+        return report_problems(purged.problems)
+
+    verb = "would free" if dry_run else "freed"
+    size = size_text(max(purged.bytes, 0))
+    messages = counted(purged.messages, "message")
+    attachments = counted(purged.attachments, "attachment")
+    print_line(f"{verb} {size}: {messages}, {attachments}")
+    for path in purged.quarantined:
+        print_line(f"kept what no index names in {path}")
+    return report_problems(purged.problems, purged.notices)
 
 
 @click.command()
@@ -61,23 +61,28 @@ def altmove(context: Context, user: str, before: datetime, reverse: bool) -> Non
     Example:
       lmtp-deliver altmove bob@example.org --before 90d
     """
-    context.store().account(user)  # only a store that is there may have a new alt root added
-    moved = context.store(create=True).account(user).altmove(before, reverse=reverse)
-    say(f"moved {counted(moved, 'message')} {'from' if reverse else 'to'} the alt root")
+    # create=True adds an alt root that is new in the settings, but it would also create a whole
+    # store. So first make sure that the store and the account exist.
+    context.store().account(user)
+    account = context.store(create=True).account(user)
+    moved = account.altmove(before, reverse=reverse)
+    direction = "from" if reverse else "to"
+    print_line(f"moved {counted(moved, 'message')} {direction} the alt root")
 
 
 @click.command()
 @user_argument
-@click.option("--format", "kind", required=True, type=click.Choice(["mdbox", "sdbox"]))
+@click.option("--format", required=True, type=click.Choice(["mdbox", "sdbox"]))
 @click.pass_obj
-def convert(context: Context, user: str, kind: Literal["mdbox", "sdbox"]) -> None:
+def convert(context: Context, user: str, format: Literal["mdbox", "sdbox"]) -> None:
     """Rewrite a user's mail in one format. New mail still follows storage.format.
 
     \b
     Example:
       lmtp-deliver convert bob@example.org --format sdbox
     """
-    say(f"converted {counted(context.store().account(user).convert(kind), 'message')} to {kind}")
+    converted = context.store().account(user).convert(format)
+    print_line(f"converted {counted(converted, 'message')} to {format}")
 
 
 COMMANDS = [purge, altmove, convert]

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from lmtp_deliver.cli.common import Context, complain, json_option, say, say_json, user_argument
-from lmtp_deliver.cli.parameters import SIZE
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error, print_json, print_line
+from lmtp_deliver.cli.parameters import SIZE, json_option, user_argument
 from lmtp_deliver.errors import SettingsError, describe
 from lmtp_deliver.runtime.process import hand_over
 from lmtp_deliver.text.display import counted, size_text
@@ -50,17 +51,19 @@ def add(context: Context, user: str, quota: int | None, password_stdin: bool) ->
     Example:
       lmtp-deliver user add bob@example.org --quota 5G --password-stdin < secret.txt
     """
-    path, account = _file(context), passwd.user_name(user)
-    # Unasked, it would eat the input of a shell loop, or wait on a pipe that nobody closes.
-    if password_stdin or _on_terminal():
-        password = _new_password(optional=not password_stdin)
+    path = _users_file(context)
+    account = passwd.user_name(user)
+    # Outside a terminal, standard input is read only on request. Otherwise the command would eat
+    # the input of a shell loop, or wait on a pipe that nobody closes.
+    if password_stdin or _stdin_is_terminal():
+        password = _read_and_hash_password(optional=not password_stdin)
     else:
         password = None
-    is_new = not path.exists()
+    is_new_file = not path.exists()
     edit.add(path, account, password or passwd.NO_PASSWORD, quota)
-    if is_new:
+    if is_new_file:
         hand_over(path, context.settings.service)
-    say(f"added {account}" if password else f"added {account}, with no password")
+    print_line(f"added {account}" if password else f"added {account}, with no password")
 
 
 @users.command("passwd")
@@ -73,28 +76,32 @@ def set_password(context: Context, user: str) -> None:
     Example:
       lmtp-deliver user passwd bob@example.org < secret.txt
     """
-    edit.set_password(_file(context), account_name(user), _new_password(optional=False))
+    path = _users_file(context)
+    account = account_name(user)
+    password = _read_and_hash_password(optional=False)
+    edit.set_password(path, account, password)
 
 
-def _on_terminal() -> bool:
+def _stdin_is_terminal() -> bool:
     return bool(sys.stdin and sys.stdin.isatty())
 
 
-def _new_password(*, optional: bool) -> str:
-    """Hashed, as the file has it. Empty if none was given."""
+def _read_and_hash_password(*, optional: bool) -> str:
+    """Read a password, and return its hash for the users file, or "" if none was given."""
     from lmtp_deliver.auth.passwords import hashed
 
-    if _on_terminal():
+    if _stdin_is_terminal():
         label = "Password (empty for none)" if optional else "Password"
-        secret = click.prompt(
+        typed = click.prompt(
             label, "", hide_input=True, confirmation_prompt=True, show_default=False, err=True
-        ).encode(errors="surrogateescape")
+        )
+        secret = typed.encode(errors="surrogateescape")
     else:
         secret = sys.stdin.buffer.readline() if sys.stdin else b""
         secret = secret.removeprefix(BOM_UTF8).rstrip(b"\r\n")
     if b"\0" in secret:
         raise InvalidError("the password holds NUL bytes; give it as UTF-8")
-    if not (secret or optional):
+    if not secret and not optional:
         raise InvalidError("the password is empty; give one at the prompt or on standard input")
     return hashed(secret) if secret else ""
 
@@ -109,23 +116,29 @@ def list_(context: Context, as_json: bool) -> int:
     Example:
       lmtp-deliver user list --json
     """
-    path, store, status = _file(context), _store(context, read_only=True), 0
-    quotas = {each.account: each.quota for each in reversed([*passwd.parse(read_text(path), path)])}
+    path = _users_file(context)
+    store = _store_if_any(context, read_only=True)
+    quotas: dict[str, int | None] = {}
+    for entry in passwd.parse(read_text(path), path):
+        quotas.setdefault(entry.account, entry.quota)  # If a user is repeated, the first line wins.
     if not quotas:
-        complain(f"{path} has no users, so all mail is deferred; add one")
-    for account, own in sorted(quotas.items()):
-        limit = (context.settings.quota.default if own is None else own) or None
+        print_error(f"{path} has no users, so all mail is deferred; add one")
+
+    status = 0
+    for account, user_quota in sorted(quotas.items()):
+        quota = context.settings.quota.default if user_quota is None else user_quota
+        limit = quota or None  # A quota of 0 is unlimited.
         try:
             messages, used = usage(store, account) if store else (0, 0)
         except (StoreError, OSError) as error:
-            complain(describe(error))
+            print_error(describe(error))
             status = 1
             continue
         if as_json:
-            say_json({"user": account, "messages": messages, "usage": used, "limit": limit})
+            print_json({"user": account, "messages": messages, "usage": used, "limit": limit})
         else:
-            of = f" of {size_text(limit)} ({used / limit:.0%})" if limit else ""
-            say(f"{account}: {counted(messages, 'message')}, {size_text(used)}{of}")
+            share = f" of {size_text(limit)} ({used / limit:.0%})" if limit else ""
+            print_line(f"{account}: {counted(messages, 'message')}, {size_text(used)}{share}")
     return status
 
 
@@ -142,12 +155,17 @@ def remove(context: Context, user: str, delete_mail: bool) -> None:
     Example:
       lmtp-deliver user remove bob@example.org --delete-mail
     """
-    name, account = account_name(user), None
-    store = _store(context) if delete_mail else None
+    name = account_name(user)
+    store = _store_if_any(context) if delete_mail else None
+    account = None
     if store and _has_account(store, name):
-        account = store.account(name, create=True)  # which refuses one that is missing, or a copy
+        # The account is known, so nothing is created. With create=True, the store refuses an
+        # account whose home is missing or is a copy.
+        account = store.account(name, create=True)
+    # The user is removed before the mail, so that no more mail arrives. If there is mail to
+    # delete, the user need not be in the file, and there need not be a file.
     if context.settings.users.file or not account:
-        edit.remove(_file(context), name, needed=not account)  # first, so that no more mail comes
+        edit.remove(_users_file(context), name, needed=not account)
     if account:
         _delete_mail(account)
 
@@ -165,25 +183,31 @@ def rename(context: Context, old: str, new: str) -> None:
     Example:
       lmtp-deliver user rename bob@example.org robert@example.org
     """
-    path, store = context.settings.users.file, _store(context)
-    old, new = account_name(old), passwd.user_name(new) if path else account_name(new)
-    in_file = {each.account for each in passwd.parse(read_text(path), path)} if path else set()
-    if {old, new} <= in_file:
+    path = context.settings.users.file
+    store = _store_if_any(context)
+    old = account_name(old)
+    if path:
+        new = passwd.user_name(new)
+        in_file = {entry.account for entry in passwd.parse(read_text(path), path)}
+    else:
+        new = account_name(new)
+        in_file = set()
+    if old in in_file and new in in_file:
         raise ConflictError(f"{new} is in {path} already")
 
-    def change_the_file() -> None:
+    def rename_in_users_file() -> None:
         if path and old in in_file:
             edit.rename(path, old, new)
 
     if store and _has_account(store, old):
-        store.rename_account(old, new, change_the_file)
+        store.rename_account(old, new, rename_in_users_file)
     elif old not in in_file:
         raise NotFoundError(f"there is no user {old}")
-    elif store and _has_account(store, new):  # the user would get someone else's mail
+    elif store and _has_account(store, new):  # The user would get someone else's mail.
         raise ConflictError(f"there is an account {new} already")
     else:
-        change_the_file()
-    say(f"renamed {old} to {new}")
+        rename_in_users_file()
+    print_line(f"renamed {old} to {new}")
 
 
 def _has_account(store: Store, name: str) -> bool:
@@ -195,29 +219,35 @@ def _has_account(store: Store, name: str) -> bool:
 
 
 def _delete_mail(account: Account) -> None:
+    """Delete all of an account's mailboxes, mail and subscriptions, with no way to undelete."""
     inbox, *others = account.mailboxes()
     messages = account.usage().messages
     for box in others:
         account.delete_mailbox(box.name)
-    inbox.expunge(None)
+    inbox.expunge(None)  # INBOX cannot be deleted, so all its messages are expunged.
     for name in account.subscriptions():
         account.unsubscribe(name)
     purged = account.purge(erase=True)
-    say(f"deleted {counted(messages, 'message')}, and freed {size_text(max(purged.bytes, 0))}")
+    freed = size_text(max(purged.bytes, 0))
+    print_line(f"deleted {counted(messages, 'message')}, and freed {freed}")
     for path in purged.quarantined:
-        say(f"kept what no index names in {path}")
+        print_line(f"kept what no index names in {path}")
     if purged.problems:
         raise StoreError("; ".join(purged.problems))
 
 
-def _file(context: Context) -> Path:
-    if not (path := context.settings.users.file):
+def _users_file(context: Context) -> Path:
+    path = context.settings.users.file
+    if not path:
         raise SettingsError("there is no users file; set users.file")
     return path
 
 
-def _store(context: Context, *, read_only: bool = False) -> Store | None:
-    """None before the first mail. Without storage.create, no store means a missing volume."""
+def _store_if_any(context: Context, *, read_only: bool = False) -> Store | None:
+    """Open the store, or return None if the first mail has yet to create it.
+
+    If storage.create is off, an absent store means a missing volume, and that is raised.
+    """
     try:
         return context.store(read_only=read_only)
     except NotFoundError:

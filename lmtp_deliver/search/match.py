@@ -1,4 +1,7 @@
-"""Tests of one message, for search. Text matches as a substring, whatever its case or encoding."""
+"""Test one message against one criterion.
+
+Text matches as a substring, whatever its letter case, white space or encoding.
+"""
 
 import email
 import email.utils
@@ -12,19 +15,23 @@ from lmtp_deliver.text import message as message_text
 from lmtp_deliver.text.charsets import decode_bytes, decode_field
 from store import Message, Structure
 
-_TEXT_FIELDS = ("from", "to", "cc", "subject")
+_MAIN_FIELDS = ("from", "to", "cc", "subject")
+_HTML_TAG = "<[^<>]*>"
 
 
-def _folded(text: str) -> str:
+def _normalise(text: str) -> str:
+    """Remove differences of letter case, Unicode form and white space."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def has_header(message: Message, name: str, text: str) -> bool:
-    return any(_folded(text) in _folded(decode_field(value)) for value in message.headers(name)[0])
+    """Return whether any header field of this name contains the text."""
+    [values] = message.headers(name)
+    return any(_normalise(text) in _normalise(decode_field(value)) for value in values)
 
 
-def sent(message: Message) -> datetime:
-    """The Date field, or the time of arrival if that is of no use."""
+def sent_date(message: Message) -> datetime:
+    """Return the time in the Date field, or the time received if the field is absent or bad."""
     try:
         date = email.utils.parsedate_to_datetime(decode_field(message.header("date")))
     except (ValueError, OverflowError):
@@ -33,8 +40,12 @@ def sent(message: Message) -> datetime:
 
 
 def has_attachment(message: Message, name: str) -> bool:
-    names = filter(None, map(_file_name, message.structure().walk()))
-    return any(_folded(name) in _folded(each) for each in names)
+    """Return whether the file name of any MIME part contains `name`."""
+    for part in message.structure().walk():
+        file_name = _file_name(part)
+        if file_name and _normalise(name) in _normalise(file_name):
+            return True
+    return False
 
 
 def _file_name(part: Structure) -> str | None:
@@ -42,18 +53,27 @@ def _file_name(part: Structure) -> str | None:
         name = email.message_from_string(decode_bytes(part.fields)).get_filename()
     except (ValueError, LookupError, TypeError):
         return None
-    return name and decode_field(name.encode(errors="replace"))
+    if not name:
+        return None
+    return decode_field(name.encode(errors="replace"))
 
 
 def has_text(message: Message, words: list[str]) -> bool:
-    """Each is in the main header fields, or in the text that `show` gives."""
-    words = [w for w in words if not any(has_header(message, name, w) for name in _TEXT_FIELDS)]
-    if not words:
+    """Return whether every word is in a main header field, or in the text that `show` prints.
+
+    The body is read, whole, only if the header fields lack one of the words.
+    """
+    not_in_header = [
+        word for word in words if not any(has_header(message, name, word) for name in _MAIN_FIELDS)
+    ]
+    if not not_in_header:
         return True
     raw = message.read()
     try:
         text = message_text.decode(raw).text
     except AgentError:
         text = decode_bytes(raw)
-    forms = (_folded(text), _folded(html.unescape(re.sub("<[^<>]*>", "", text))))
-    return all(any(_folded(word) in form for form in forms) for word in words)
+    # The text may be HTML, in which a tag or an entity can stand in the middle of a word.
+    without_markup = html.unescape(re.sub(_HTML_TAG, "", text))
+    forms = (_normalise(text), _normalise(without_markup))
+    return all(any(_normalise(word) in form for form in forms) for word in not_in_header)

@@ -1,1 +1,10 @@
-"""Text that comes from mail and from people, and text that is shown to them."""
+"""Decode text that comes from mail and from people, and format text that is shown to them.
+
+Input may be malformed or hostile. Nothing here knows about the store or the settings.
+
+charsets  Decode bytes and header fields, whatever character set they name.
+display   Escape control characters, and format counts and sizes.
+files     Read a text file in whatever encoding an editor saved it.
+message   Decode a whole message into its text and attachments.
+utf7      Encode and decode IMAP mailbox names.
+"""

@@ -4,28 +4,43 @@ import email.errors
 import email.header
 import re
 
-# The time that decode_header() takes grows as the square of their number.
-_ENCODED_WORDS = re.compile(r"(?:=\?[!->@-~]+\?[bBqQ]\?[ ->@-~]*\?=(?:\s+(?==\?))?){1,200}")
+# A run of RFC 2047 encoded words. The run is limited to 200, because the time that
+# decode_header() takes grows as the square of the number of words.
+_ENCODED_WORDS = re.compile(
+    r"(?:"
+    r"=\?[!->@-~]+\?[bBqQ]\?[ ->@-~]*\?="  # =?charset?encoding?text?=
+    r"(?:\s+(?==\?))?"  # White space belongs to the run only if another word follows.
+    r"){1,200}"
+)
 
 
 def decode_bytes(data: bytes, charset: str | None = None) -> str:
-    """Mail often names no character set, or the wrong one."""
+    """Decode bytes with the given character set, or else as UTF-8, or else as Windows-1252.
+
+    This never fails, since mail often names no character set, or the wrong one.
+    """
     for guess in filter(None, (charset, "utf-8")):
+        codec = guess.partition("*")[0]  # RFC 2231 allows a language after a "*".
         try:
-            return data.decode(guess.partition("*")[0]).encode().decode()  # no lone surrogates
+            text = data.decode(codec)
+            text.encode()  # This raises if the codec has produced a lone surrogate.
         except (LookupError, ValueError):
             continue
+        return text
     return data.decode("cp1252", "replace")
 
 
 def decode_field(value: bytes | None) -> str:
-    """A header field for people to read (RFC 2047, RFC 6532)."""
+    """Decode a header field's value for people to read (RFC 2047, RFC 6532). None gives ""."""
     return _ENCODED_WORDS.sub(_decode_words, decode_bytes(value or b""))
 
 
-def _decode_words(found: re.Match[str]) -> str:
+def _decode_words(words: re.Match[str]) -> str:
     try:
-        pieces = email.header.decode_header(found[0])
+        pieces = email.header.decode_header(words[0])
     except email.errors.HeaderParseError:
-        return found[0]
-    return "".join(x if isinstance(x, str) else decode_bytes(x, charset) for x, charset in pieces)
+        return words[0]
+    return "".join(
+        piece if isinstance(piece, str) else decode_bytes(piece, charset)
+        for piece, charset in pieces
+    )

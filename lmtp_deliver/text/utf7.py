@@ -3,22 +3,29 @@
 import base64
 import re
 
+_LAST_BASE64_DIGITS = b"+,"  # Modified base64 has "," in place of "/".
+
 
 def encode(name: str) -> str:
-    return re.sub(r"[^ -~]+", _shifted, name.replace("&", "&-"))
+    """Return a mailbox name in modified UTF-7."""
+    return re.sub(r"[^ -~]+", _encode_run, name.replace("&", "&-"))
 
 
 def decode(name: str) -> str:
-    """What was never encoded, such as R&D-2020, stays as it is."""
-    return re.sub(r"&([A-Za-z0-9+,]*)-", _unshifted, name)
+    """Decode a mailbox name. Text that was never encoded, such as R&D-2020, stays as it is."""
+    return re.sub(r"&([A-Za-z0-9+,]*)-", _decode_run, name)
 
 
-def _shifted(found: re.Match[str]) -> str:
-    return f"&{base64.b64encode(found[0].encode('utf-16-be'), b'+,').decode().rstrip('=')}-"
+def _encode_run(run: re.Match[str]) -> str:
+    digits = base64.b64encode(run[0].encode("utf-16-be"), _LAST_BASE64_DIGITS)
+    return "&" + digits.decode().rstrip("=") + "-"
 
 
-def _unshifted(found: re.Match[str]) -> str:
+def _decode_run(run: re.Match[str]) -> str:
+    digits = run[1]
+    if not digits:
+        return "&"
     try:
-        return base64.b64decode(found[1] + "==", b"+,").decode("utf-16-be") or "&"
+        return base64.b64decode(digits + "==", _LAST_BASE64_DIGITS).decode("utf-16-be")
     except ValueError:
-        return found[0]
+        return run[0]

@@ -1,1 +1,19 @@
-"""Move mail in and out as Maildir, mbox or .eml files, through the public face of the store."""
+"""Import and export mail as Maildir, mbox or .eml files, through the store's public API.
+
+Messages are streamed, and never held whole in memory. A run may be interrupted anywhere and
+repeated: there is no state file, so each run compares the source with what the destination holds.
+A bad message or folder is reported and skipped. docs/moving.md describes the formats.
+
+sources   Find the folders to import, and detect their formats.
+importer  Save those folders' messages in the store.
+exporter  Write all of an account's mailboxes in one format.
+maildir, mbox, eml
+          Read and write one format each.
+dovecot   The files that Dovecot keeps in a Maildir.
+quoting   The ">From " quoting of mboxrd.
+names     Turn mailbox names into file names, and back.
+reading, writing
+          File access that the formats share.
+model     The messages and folders that the formats hand to the importer.
+report    Count what a run has done, and tell the user of problems.
+"""

@@ -1,15 +1,19 @@
-"""Save a source's messages in batches. What a mailbox holds decides what is still to do."""
+"""Save a source's messages in the store, in batches.
+
+A message is skipped if the mailbox already has the same bytes, so an import can be repeated. If
+the source has a message twice, so will the mailbox.
+"""
 
 import hashlib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
 
 from lmtp_deliver.text.display import counted
-from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
-from lmtp_deliver.transfer.sources import Source
+from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.report import Progress, Report, TransferError
+from lmtp_deliver.transfer.sources import FolderOpener, Source
 from store import (
     Account,
     ConflictError,
@@ -22,158 +26,214 @@ from store import (
     Target,
 )
 
-Progress = Callable[[Iterable[Item], str, int | None], Iterable[Item]]
-_BATCH_MESSAGES, _BATCH_BYTES = 256, 8 << 20
-_FLAG = re.compile(r'\\(?:Answered|Flagged|Deleted|Seen|Draft)|(?:(?![(){%*"\\\]])[!-~]){1,255}')
+# A batch is saved as soon as it reaches either limit.
+_BATCH_MESSAGES = 256
+_BATCH_BYTES = 8 << 20
+
+_VALID_FLAG = re.compile(
+    r"\\(?:Answered|Flagged|Deleted|Seen|Draft)"  # a system flag
+    r'|(?:(?![(){%*"\\\]])[!-~]){1,255}'  # a keyword, which is an atom of RFC 3501
+)
 
 
 def run(store: Store, account: Account, source: Source, report: Report, progress: Progress) -> None:
-    """Trouble with the source is reported and passed over. Trouble with the store is raised."""
+    """Import every folder of the source, and then its subscriptions.
+
+    Trouble with the source, a bad mailbox name and a damaged mailbox are reported and skipped.
+    Other trouble with the store is raised.
+    """
     for name, openers in source.folders.items():
-        with report.going_on(InvalidError, DamagedError):
-            filler = None
-            for folder in _opened(openers, report):
-                filler = filler or _Filler(store, account.name, _mailbox(account, name), report)
-                filler.fill(folder._replace(items=progress(folder.items, name, folder.total)))
+        with report.catching(InvalidError, DamagedError):
+            importer = None
+            for folder in _open_folders(openers, report):
+                if importer is None:  # The mailbox is created only once a folder has opened.
+                    mailbox = _create_or_open(account, name)
+                    importer = _MailboxImporter(store, account.name, mailbox, report)
+                messages = progress(folder.messages, name, folder.total)
+                importer.import_folder(folder._replace(messages=messages))
     for name in source.subscriptions:
         try:
             account.subscribe(name)
         except (NotFoundError, InvalidError):
-            report.tell(f"{name}: not subscribed, since there is no such mailbox")
+            report.notify(f"{name}: not subscribed, since there is no such mailbox")
 
 
-def _opened(openers: list[Callable[[], Folder]], report: Report) -> Iterator[Folder]:
-    for opener in openers:
-        with report.going_on(OSError):
-            yield opener()
+def _open_folders(openers: list[FolderOpener], report: Report) -> Iterator[SourceFolder]:
+    for open_folder in openers:
+        with report.catching(OSError):
+            yield open_folder()
 
 
-def _mailbox(account: Account, name: str) -> Mailbox:
+def _create_or_open(account: Account, name: str) -> Mailbox:
     with suppress(ConflictError):
         return account.create_mailbox(name)
     return account.mailbox(name)
 
 
-class _Held:
-    """What a mailbox held at the start. Each such message answers for one in the source."""
+class _ExistingMessages:
+    """The messages that a mailbox had before the import. Each can match one source message.
+
+    A message is read and hashed only when the source turns out to have one of the same size.
+    """
 
     def __init__(self, mailbox: Mailbox) -> None:
         self._mailbox = mailbox
-        self._unread: dict[int, list[int]] = defaultdict(list)
-        self._digests = Counter[bytes]()
+        self._unhashed_uids_by_size: dict[int, list[int]] = defaultdict(list)
+        self._unmatched_digests = Counter[bytes]()
         for message in mailbox.messages():
-            self._unread[message.size].append(message.uid)
+            self._unhashed_uids_by_size[message.size].append(message.uid)
 
-    def take(self, size: int, digest: bytes) -> bool:
-        for uid in self._unread.pop(size, ()):
-            # A damaged message is as good as absent.
+    def claim(self, size: int, digest: bytes) -> bool:
+        """Return whether an unmatched message has this size and SHA-256, and mark it as matched."""
+        for uid in self._unhashed_uids_by_size.pop(size, ()):
+            # A damaged message counts as absent, so that the source's copy is imported.
             with suppress(NotFoundError, DamagedError), self._mailbox.message(uid).open() as stream:
-                self._digests[hashlib.file_digest(stream, "sha256").digest()] += 1
-        if found := self._digests[digest] > 0:
-            self._digests[digest] -= 1
-        return found
+                self._unmatched_digests[hashlib.file_digest(stream, "sha256").digest()] += 1
+        if self._unmatched_digests[digest] == 0:
+            return False
+        self._unmatched_digests[digest] -= 1
+        return True
 
 
-class _Filler:
-    def __init__(self, store: Store, account: str, mailbox: Mailbox, report: Report) -> None:
-        self._store, self._mailbox, self._report = store, mailbox, report
-        self._target = partial(Target, account, mailbox.name)
-        self._held = _Held(mailbox)
+class _MailboxImporter:
+    """Imports any number of source folders into one mailbox."""
+
+    def __init__(self, store: Store, account_name: str, mailbox: Mailbox, report: Report) -> None:
+        self._store = store
+        self._account_name = account_name
+        self._mailbox = mailbox
+        self._mailbox_name = mailbox.name
+        self._report = report
+        self._existing = _ExistingMessages(mailbox)
         self._batch: list[tuple[Intake, list[Target]]] = []
-        self._size = 0
+        self._batch_bytes = 0
 
-    def fill(self, folder: Folder) -> None:
+    def import_folder(self, folder: SourceFolder) -> None:
+        """Save the folder's messages that the mailbox lacks, under their own UIDs if possible."""
         try:
-            if self._adopt(folder):
-                self._fill_with_uids(folder)
+            if self._adopt_uidvalidity(folder):
+                self._add_keeping_uids(folder)
             else:
-                for item in folder.items:
-                    self._add(item, None)
-            self._save()
+                for message in folder.messages:
+                    self._add(message, uid=None)
+            self._save_batch()
         finally:
-            self._drop_batch()
+            self._close_batch()
 
-    def _adopt(self, folder: Folder) -> bool:
+    def _adopt_uidvalidity(self, folder: SourceFolder) -> bool:
+        """Try to give the mailbox the folder's UIDVALIDITY. Return whether the two now agree."""
         if folder.uidvalidity is None:
             return False
         if folder.uidvalidity != self._mailbox.uidvalidity:
             try:
                 self._mailbox.adopt(folder.uidvalidity)
             except (ConflictError, InvalidError) as error:
-                self._report.tell(f"{error}, so the source's UIDs are not kept")
+                self._report.notify(f"{error}, so the source's UIDs are not kept")
         return folder.uidvalidity == self._mailbox.uidvalidity
 
-    def _fill_with_uids(self, folder: Folder) -> None:
-        """New UIDs are given out last, above all that the source has ever used."""
-        free, later = self._mailbox.status().uidnext, []
-        for item in folder.items:
-            if item.uid and item.uid >= free:
-                self._add(item, item.uid)
-            elif not item.uid or self._is_missing(item):
-                later.append(item)
-        self._save()
-        self._mailbox.skip_to(folder.uidnext)
-        moved = self._report.moved
-        for item in (x for x in later if x.uid):
-            self._add(item, None)
-        self._save()
-        if count := self._report.moved - moved:
-            self._report.tell(f"{folder.name}: new UIDs for {counted(count, 'message')}")
-        for item in (x for x in later if not x.uid):
-            self._add(item, None)
+    def _add_keeping_uids(self, folder: SourceFolder) -> None:
+        """Add messages under the source's UIDs, and then those that need new UIDs."""
+        first_free_uid = self._mailbox.status().uidnext
+        uid_passed = []  # UIDs only rise, so these messages cannot have theirs any more.
+        without_uid = []
+        for message in folder.messages:
+            if not message.uid:
+                without_uid.append(message)
+            elif message.uid >= first_free_uid:
+                self._add(message, message.uid)
+            elif self._is_missing(message):
+                uid_passed.append(message)
+        self._save_batch()
 
-    def _is_missing(self, item: Item) -> bool:
-        with self._report.going_on():
-            return self._read(item, len)
+        # New UIDs must be above all that the source has ever used, since clients may know those.
+        self._mailbox.skip_to(folder.uidnext)
+
+        transferred_before = self._report.transferred
+        for message in uid_passed:
+            self._add(message, uid=None)
+        self._save_batch()
+        renumbered = self._report.transferred - transferred_before
+        if renumbered:
+            self._report.notify(f"{folder.name}: new UIDs for {counted(renumbered, 'message')}")
+
+        for message in without_uid:
+            self._add(message, uid=None)
+
+    def _is_missing(self, message: SourceMessage) -> bool:
+        """Return whether the mailbox lacks the message. An unreadable one is reported instead."""
+        with self._report.catching():
+            return self._read_and_compare(message, write=lambda chunk: None)
         return False
 
-    def _read(self, item: Item, write: Callable[[bytes], object]) -> bool:
-        """False if the mailbox holds it already."""
-        digest, size = hashlib.sha256(), 0
-        for chunk in _chunks(item):
+    def _read_and_compare(self, message: SourceMessage, write: Callable[[bytes], object]) -> bool:
+        """Pass the message's bytes to `write`, and return whether the mailbox lacks it."""
+        digest = hashlib.sha256()
+        size = 0
+        for chunk in _chunks(message):
             write(chunk)
             digest.update(chunk)
             size += len(chunk)
-        held = self._held.take(size, digest.digest())
-        self._report.present += held
-        return not held
+        if self._existing.claim(size, digest.digest()):
+            self._report.already_present += 1
+            return False
+        return True
 
-    def _add(self, item: Item, uid: int | None) -> None:
-        intake, wanted = self._store.receive(), False
+    def _add(self, message: SourceMessage, uid: int | None) -> None:
+        """Put the message in the batch if the mailbox lacks it, and save the batch when full."""
+        intake = self._store.receive()
+        is_missing = False
         try:
-            with self._report.going_on():
-                wanted = self._read(item, intake.write)
+            with self._report.catching():
+                is_missing = self._read_and_compare(message, intake.write)
         finally:
-            if not wanted:
+            if not is_missing:
                 intake.close()
-        if wanted:
-            target = self._target(flags=self._flags(item), received=item.received, uid=uid)
-            self._batch.append((intake, [target]))
-            self._size += intake.size
-            if len(self._batch) >= _BATCH_MESSAGES or self._size >= _BATCH_BYTES:
-                self._save()
+        if not is_missing:
+            return
+        target = Target(
+            self._account_name,
+            self._mailbox_name,
+            flags=self._valid_flags(message),
+            received=message.received,
+            uid=uid,
+        )
+        self._batch.append((intake, [target]))
+        self._batch_bytes += intake.size
+        if len(self._batch) >= _BATCH_MESSAGES or self._batch_bytes >= _BATCH_BYTES:
+            self._save_batch()
 
-    def _flags(self, item: Item) -> list[str]:
-        if bad := [flag for flag in item.flags if not _FLAG.fullmatch(flag)]:
-            self._report.fail(f"{item.origin}: imported without {' '.join(bad)}: no IMAP keyword")
-        return [flag for flag in item.flags if flag not in bad]
+    def _valid_flags(self, message: SourceMessage) -> list[str]:
+        """Return the flags that IMAP allows, and report the others."""
+        invalid = [flag for flag in message.flags if not _VALID_FLAG.fullmatch(flag)]
+        if invalid:
+            self._report.add_problem(
+                f"{message.origin}: imported without {' '.join(invalid)}: no IMAP keyword"
+            )
+        return [flag for flag in message.flags if flag not in invalid]
 
-    def _save(self) -> None:
+    def _save_batch(self) -> None:
         results = Intake.save_all(self._batch)
-        self._drop_batch()
+        self._close_batch()
+        # Each message has one target, and so a list of one result.
         errors = [result for [result] in results if isinstance(result, Exception)]
-        self._report.moved += len(results) - len(errors)
+        self._report.transferred += len(results) - len(errors)
         if errors:
             raise errors[0]
 
-    def _drop_batch(self) -> None:
+    def _close_batch(self) -> None:
         for intake, _ in self._batch:
             intake.close()
-        self._batch, self._size = [], 0
+        self._batch = []
+        self._batch_bytes = 0
 
 
-def _chunks(item: Item) -> Iterator[bytes]:
+def _chunks(message: SourceMessage) -> Iterator[bytes]:
+    """Yield the message's bytes.
+
+    An OSError from the source becomes a TransferError, which skips only this message. An OSError
+    from the store is not touched, and ends the import.
+    """
     try:
-        yield from filter(None, item.chunks())
+        yield from filter(None, message.chunks())
     except OSError as error:
-        raise TransferError(f"{item.origin}: {error.strerror}") from None
+        raise TransferError(f"{message.origin}: {error.strerror}") from None

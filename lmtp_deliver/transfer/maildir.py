@@ -1,4 +1,4 @@
-"""One Maildir folder, with Dovecot's UIDs and keywords."""
+"""Read and write Maildir folders, with Dovecot's UIDs and keywords."""
 
 import os
 import re
@@ -7,117 +7,195 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from string import ascii_lowercase
+from typing import NamedTuple
 
 from lmtp_deliver.text.display import counted
 from lmtp_deliver.transfer import dovecot, names, reading, writing
 from lmtp_deliver.transfer.dovecot import UidList, split_name
-from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
+from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.report import Report, TransferError
 from store import Account, DamagedError, Mailbox, Message
 
-PARTS = ("cur", "new", "tmp")
-_FLAGS = {"D": "\\Draft", "F": "\\Flagged", "R": "\\Answered", "S": "\\Seen", "T": "\\Deleted"}
-_OWN_NAME = re.compile(r"-?\d+\.U\d+G[0-9a-f]{32}\.lmtp-deliver,S=\d+")
+SUBDIRECTORIES = ("cur", "new", "tmp")
+_SYSTEM_FLAGS = {
+    "D": "\\Draft",
+    "F": "\\Flagged",
+    "R": "\\Answered",
+    "S": "\\Seen",
+    "T": "\\Deleted",
+}
+# Matches what _base_name() returns.
+_EXPORTED_NAME = re.compile(r"-?\d+\.U\d+G[0-9a-f]{32}\.lmtp-deliver,S=\d+")
+
+
+class _MessageFile(NamedTuple):
+    uid: int | None
+    subdirectory: str
+    name: str
 
 
 def is_maildir(directory: Path) -> bool:
-    """Archives drop empty directories, and a tree of other files may have a folder `new`."""
+    """Return whether a directory is a Maildir folder.
+
+    cur/ may be absent, because archives drop empty directories. new/ alone is no proof, because a
+    tree of other files may have a folder of that name, so its file names decide.
+    """
     if (directory / "cur").is_dir():
         return True
-    files = (directory / "new").glob("[0-9]*.*")
-    return any(x.suffix.lower() not in (".eml", ".mbox") and x.is_file() for x in files)
+    return any(
+        path.suffix.lower() not in (".eml", ".mbox") and path.is_file()
+        for path in (directory / "new").glob("[0-9]*.*")
+    )
 
 
-def _files(directory: Path) -> Iterator[tuple[str, str]]:
-    # new/ comes first, since a reader moves files from there to cur/.
-    for part in ("new", "cur"):
-        if (directory / part).is_dir():
-            with os.scandir(directory / part) as entries:
-                for entry in entries:
-                    if not entry.name.startswith((".", "dovecot")) and not entry.is_dir():
-                        yield part, entry.name
+def _list_files(directory: Path) -> Iterator[tuple[str, str]]:
+    """Yield the subdirectory and the name of each message's file."""
+    # new/ comes first, so that a file is not missed if a mail reader moves it to cur/ meanwhile.
+    for subdirectory in ("new", "cur"):
+        if not (directory / subdirectory).is_dir():
+            continue
+        with os.scandir(directory / subdirectory) as entries:
+            for entry in entries:
+                if not entry.name.startswith((".", "dovecot")) and not entry.is_dir():
+                    yield subdirectory, entry.name
 
 
-def read(directory: Path, name: str, report: Report) -> Folder:
-    uids, uidvalidity, uidnext, _ = dovecot.read_uidlist(directory)
+# Import
+
+
+def read(directory: Path, name: str, report: Report) -> SourceFolder:
+    """List a Maildir folder for import into the mailbox `name`. No message is opened yet."""
+    uidlist = dovecot.read_uidlist(directory)
     keywords = dovecot.read_keywords(directory)
     if len(keywords) == len(ascii_lowercase):
-        report.tell(f"{directory}: all 26 keyword letters are in use; any further ones are lost")
-    files = [(uids.pop(split_name(x)[0], None), part, x) for part, x in _files(directory)]
-    files.sort(key=lambda file: (not file[0], file[0] or reading.in_order(file[2])))
-    meanings = _FLAGS | {"P": "$Forwarded"} | keywords
-    if unknown := {x for *_, file in files for x in split_name(file)[1]} - meanings.keys():
-        report.tell(f"{directory}: no flag or keyword has the letters {''.join(sorted(unknown))}")
-    items = (_item(directory / part / file, uid, meanings) for uid, part, file in files)
-    return Folder(name, items, len(files), uidvalidity, uidnext)
+        report.notify(f"{directory}: all 26 keyword letters are in use; any further ones are lost")
+
+    files = []
+    letters_used: set[str] = set()
+    for subdirectory, file_name in _list_files(directory):
+        base_name, letters = split_name(file_name)
+        letters_used.update(letters)
+        # If two files have the same base name, only the first gets its UID.
+        uid = uidlist.uids.pop(base_name, None)
+        files.append(_MessageFile(uid, subdirectory, file_name))
+    files.sort(key=_import_order)
+
+    flags_by_letter = _SYSTEM_FLAGS | {"P": "$Forwarded"} | keywords
+    unknown = "".join(sorted(letters_used - flags_by_letter.keys()))
+    if unknown:
+        report.notify(f"{directory}: no flag or keyword has the letters {unknown}")
+
+    messages = (
+        _source_message(directory / file.subdirectory / file.name, file.uid, flags_by_letter)
+        for file in files
+    )
+    return SourceFolder(name, messages, len(files), uidlist.uidvalidity, uidlist.uidnext)
 
 
-def _item(path: Path, uid: int | None, meanings: dict[str, str]) -> Item:
-    flags = [meanings[letter] for letter in split_name(path.name)[1] if letter in meanings]
-    return Item(str(path), partial(_content, path), reading.modified(path), flags, uid)
+def _import_order(file: _MessageFile) -> tuple[int, object]:
+    """Sort files with a UID first, by that UID, and then the others by name."""
+    if file.uid:
+        return 0, file.uid
+    return 1, reading.natural_order(file.name)
 
 
-def _content(path: Path) -> Iterator[bytes]:
+def _source_message(path: Path, uid: int | None, flags_by_letter: dict[str, str]) -> SourceMessage:
+    _, letters = split_name(path.name)
+    flags = [flags_by_letter[letter] for letter in letters if letter in flags_by_letter]
+    return SourceMessage(str(path), partial(_chunks, path), reading.mtime(path), flags, uid)
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
     if path.exists() and not path.is_file():
         raise TransferError(f"{path}: not a regular file")
-    for number, chunk in enumerate(reading.exact(path)):
-        if not number:
+    for number, chunk in enumerate(reading.raw_chunks(path)):
+        if number == 0:
             reading.refuse_compressed(path, chunk)
         yield chunk
 
 
-def begin(account: Account, root: Path, layout: str) -> None:
-    """Write the subscriptions, unless the Maildir is somebody else's."""
-    _earlier_files(root, inbox := account.mailbox())
-    if not dovecot.read_uidlist(root).guid:
-        folders = (Path(directory) for directory, *_ in os.walk(root))
-        if dovecot.read_subscriptions(root) or any(x != root and is_maildir(x) for x in folders):
+# Export
+
+
+def begin_export(account: Account, root: Path, layout: str) -> None:
+    """Mark `root` as an export of this account, and write the subscriptions.
+
+    Raises TransferError, with nothing written, if `root` holds a Maildir from elsewhere.
+    """
+    inbox = account.mailbox()
+    _previously_exported_files(root, inbox)  # This raises if the INBOX folder is not ours.
+    is_first_export = not dovecot.read_uidlist(root).guid
+    if is_first_export:
+        if dovecot.read_subscriptions(root) or _has_maildir_below(root):
             raise TransferError(f"{root} holds another Maildir's folders; choose another directory")
-        # This comes first, so that the next run knows an interrupted export for its own.
+        # The GUID is written before anything else, so that the next run recognises the directory
+        # even if this one is interrupted.
         dovecot.write_uidlist(root, UidList({}, inbox.uidvalidity, guid=inbox.guid))
     subscribed = (names.to_maildir(name, layout) for name in account.subscriptions())
     dovecot.write_subscriptions(root, subscribed)
 
 
+def _has_maildir_below(root: Path) -> bool:
+    directories = (Path(directory) for directory, _, _ in os.walk(root))
+    return any(directory != root and is_maildir(directory) for directory in directories)
+
+
 def write(
     mailbox: Mailbox,
-    progress: Callable[[Iterable[Message]], Iterable[Message]],
+    with_progress: Callable[[Iterable[Message]], Iterable[Message]],
     root: Path,
     layout: str,
     report: Report,
 ) -> list[Path]:
-    """Update the folder, unless it is another's. Gives the files of messages that have left."""
+    """Bring a mailbox's folder up to date, and return the files of messages that have left it.
+
+    The caller passes those files to remove_stale(). Raises TransferError if the folder holds
+    anything but an earlier export of this mailbox.
+    """
     directory = root / names.maildir_path(mailbox.name, layout)
-    stale = _earlier_files(directory, mailbox)
+    old_files = _previously_exported_files(directory, mailbox)
     if "\\" in directory.relative_to(root).as_posix():
         advice = "Dovecot needs its listescape plugin for this name"
-        report.tell(f"{mailbox.name} is written as {directory}; {advice}")
-    messages = dict[str, Message]()
-    with report.going_on(DamagedError):
+        report.notify(f"{mailbox.name} is written as {directory}; {advice}")
+
+    messages: dict[str, Message] = {}
+    with report.catching(DamagedError):
         for message in mailbox.messages():
             messages[_base_name(message)] = message
-    for part in PARTS:
-        writing.make_directory(directory / part)
-    uids = {base: message.uid for base, message in messages.items()}
+
+    for subdirectory in SUBDIRECTORIES:
+        writing.make_directory(directory / subdirectory)
+    # The uidlist precedes the messages, since the next run refuses files that come without one.
+    uids = {base_name: message.uid for base_name, message in messages.items()}
     uidnext = mailbox.status().uidnext
     dovecot.write_uidlist(directory, UidList(uids, mailbox.uidvalidity, uidnext, mailbox.guid))
-    letters = _letters(directory, messages.values(), report)
-    for message in progress(messages.values()):
-        info = "".join(sorted(letters.get(flag.lower(), "") for flag in message.flags))
-        path = directory / "cur" / f"{(base := _base_name(message))}:2,{info}"
-        if (earlier := stale.pop(base, path)) != path:
-            earlier.replace(path)
-        writing.write_message(message, path, directory / "tmp" / base, report)
-    return list(stale.values())
+    letters_by_flag = _assign_letters(directory, messages.values(), report)
+
+    for message in with_progress(messages.values()):
+        base_name = _base_name(message)
+        letters = "".join(sorted(letters_by_flag.get(flag.lower(), "") for flag in message.flags))
+        path = directory / "cur" / f"{base_name}:2,{letters}"
+        old_path = old_files.pop(base_name, path)
+        if old_path != path:  # The flags have changed since the last export.
+            old_path.replace(path)
+        writing.write_message(message, path, directory / "tmp" / base_name, report)
+    return list(old_files.values())
 
 
-def remove(stale: list[Path], report: Report) -> None:
-    """A message may have left for a mailbox whose export failed. Its old file is then the last."""
-    if not report.problems:
-        for path in stale:
-            path.unlink(missing_ok=True)
-            report.removed += 1
-    elif stale:
-        report.tell(f"kept {counted(len(stale), 'old file')} until an export has no problem")
+def remove_stale(stale_files: list[Path], report: Report) -> None:
+    """Remove the files of messages that have left their mailboxes, unless the run had a problem.
+
+    A message may have moved to a mailbox whose export failed. Its old file is then the only copy
+    in the Maildir.
+    """
+    if report.problems:
+        if stale_files:
+            kept = counted(len(stale_files), "old file")
+            report.notify(f"kept {kept} until an export has no problem")
+        return
+    for path in stale_files:
+        path.unlink(missing_ok=True)
+        report.removed += 1
 
 
 def _base_name(message: Message) -> str:
@@ -125,11 +203,16 @@ def _base_name(message: Message) -> str:
     return f"{received}.U{message.uid}G{message.guid}.lmtp-deliver,S={message.size}"
 
 
-def _earlier_files(directory: Path, mailbox: Mailbox) -> dict[str, Path]:
-    files = {split_name(name)[0]: directory / part / name for part, name in _files(directory)}
+def _previously_exported_files(directory: Path, mailbox: Mailbox) -> dict[str, Path]:
+    """Return the folder's files by base name. Raise unless it is unused or this mailbox's."""
+    files = {}
+    for subdirectory, name in _list_files(directory):
+        base_name, _ = split_name(name)
+        files[base_name] = directory / subdirectory / name
     uidlist = dovecot.read_uidlist(directory)
-    in_use = files or uidlist.uidvalidity is not None
-    if in_use and not (uidlist.guid == mailbox.guid and all(map(_OWN_NAME.fullmatch, files))):
+    is_in_use = bool(files) or uidlist.uidvalidity is not None
+    is_ours = uidlist.guid == mailbox.guid and all(map(_EXPORTED_NAME.fullmatch, files))
+    if is_in_use and not is_ours:
         raise TransferError(
             f"{directory} holds mail or UIDs from no export of this {mailbox.name}; "
             "choose another directory"
@@ -137,14 +220,25 @@ def _earlier_files(directory: Path, mailbox: Mailbox) -> dict[str, Path]:
     return files
 
 
-def _letters(directory: Path, messages: Iterable[Message], report: Report) -> dict[str, str]:
-    """For each flag, in lower case. A keyword keeps its letter, and the commonest come first."""
-    used = Counter(flag for each in messages for flag in sorted(each.flags) if flag[0] != "\\")
-    keywords = {x: word for x, word in dovecot.read_keywords(directory).items() if word in used}
-    waiting = [word for word, _ in used.most_common() if word not in keywords.values()]
-    free = [letter for letter in ascii_lowercase if letter not in keywords]
-    keywords.update(zip(free, waiting, strict=False))
-    if lost := waiting[len(free) :]:
-        report.fail(f"{directory}: a Maildir holds only 26 keywords; left out: {' '.join(lost)}")
+def _assign_letters(directory: Path, messages: Iterable[Message], report: Report) -> dict[str, str]:
+    """Write dovecot-keywords, and return the letter of each flag, by its name in lower case.
+
+    A keyword keeps the letter that it had in an earlier export. There are only 26 letters, so the
+    free ones go to the commonest keywords first.
+    """
+    uses = Counter(
+        flag for message in messages for flag in sorted(message.flags) if flag[0] != "\\"
+    )
+    old_keywords = dovecot.read_keywords(directory)
+    keywords = {letter: keyword for letter, keyword in old_keywords.items() if keyword in uses}
+
+    new_keywords = [word for word, _ in uses.most_common() if word not in keywords.values()]
+    free_letters = [letter for letter in ascii_lowercase if letter not in keywords]
+    keywords.update(zip(free_letters, new_keywords, strict=False))
+    if left_out := new_keywords[len(free_letters) :]:
+        report.add_problem(
+            f"{directory}: a Maildir holds only 26 keywords; left out: {' '.join(left_out)}"
+        )
+
     dovecot.write_keywords(directory, keywords)
-    return {flag.lower(): letter for letter, flag in (_FLAGS | keywords).items()}
+    return {flag.lower(): letter for letter, flag in (_SYSTEM_FLAGS | keywords).items()}

@@ -1,11 +1,14 @@
-"""Many messages in one file. We write mboxrd, and also read Content-Length framing.
+"""Read and write mbox files. We write mboxrd, and also read Content-Length framing.
 
-Our From lines name the message and its size. So an export can go on where it stopped, and an
-import can tell the newline that the format demands from one that the message had.
+The "From " lines of our export name each message's GUID and size. So an export can go on where it
+stopped, and an import can tell a final newline that the format demanded from one that the message
+had.
 """
 
 import fcntl
+import os
 import re
+from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -15,173 +18,282 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from lmtp_deliver.transfer import names, quoting, reading, writing
-from lmtp_deliver.transfer.model import BLOCK, Item, Report
-from lmtp_deliver.transfer.reading import Text, field
+from lmtp_deliver.transfer.model import BLOCK_SIZE, SourceMessage
+from lmtp_deliver.transfer.reading import MAX_FROM_LINE, MailFile, field_value
+from lmtp_deliver.transfer.report import Report
 from store import Mailbox, Message
 
-_OWN = re.compile(rb"From ([0-9a-f]{32})\.([0-9]+)@lmtp-deliver ")
-_TORN = re.compile(rb"F?r?o?m?|From [0-9a-f.]*(?:@[a-z-]*)?")
-_OWN_START = re.compile(rb"\nFrom ")
-_ANY_START = re.compile(rb"\n(?:\xef\xbb\xbf)?From[ \t]")  # files with marks get concatenated
-_DATE = re.compile(
+_OUR_FROM_LINE = re.compile(rb"From (?P<guid>[0-9a-f]{32})\.(?P<size>[0-9]+)@lmtp-deliver ")
+# The beginning of such a line, as an export leaves it if it is interrupted before the date.
+_OUR_TORN_FROM_LINE = re.compile(rb"F?r?o?m?|From [0-9a-f.]*(?:@[a-z-]*)?")
+_MAX_TORN_FROM_LINE = 128
+
+# Where the next message may begin. Other programs' files may have a byte-order mark there, since
+# people concatenate files that each begin with one.
+_OUR_SEPARATOR = re.compile(rb"\nFrom ")
+_ANY_SEPARATOR = re.compile(rb"\n(?:\xef\xbb\xbf)?From[ \t]")
+# Reads overlap by this much, so that a separator is found even if it straddles two of them.
+_SEPARATOR_OVERLAP = len(b"\n" + BOM_UTF8 + b"From ") - 1
+_FIRST_SCAN_SIZE = 16 << 10
+_MAX_BLANK_BYTES_AFTER_BODY = 256
+
+# What a real "From " line has, and prose does not: a date, or else a lone word or an address.
+_FROM_LINE_DATE = re.compile(
     rb"(?i)\s(?:mon|tue|wed|thu|fri|sat|sun),?\s+"
     rb"((?:[a-z]{3}\s+\d\d?|\d\d?\s+[a-z]{3}\s+\d{4})\s+\d\d?:\d\d.*)"
 )
-_SENDER = re.compile(rb"From\s+(?:\S*\s*$|\S+@|-\s|MAILER-DAEMON)")
-_LETTERS = {
+_FROM_LINE_SENDER = re.compile(rb"From\s+(?:\S*\s*$|\S+@|-\s|MAILER-DAEMON)")
+
+_QUOTED_FROM = b"\n>From "
+_QUOTED_FROM_OVERLAP = len(_QUOTED_FROM) - 1
+
+_STATUS_LETTERS = {
     "Status": {"R": "\\Seen"},
     "X-Status": {"A": "\\Answered", "F": "\\Flagged", "T": "\\Draft", "D": "\\Deleted"},
 }
-_MOZILLA = {1: "\\Seen", 2: "\\Answered", 4: "\\Flagged", 8: "\\Deleted"}
+_MOZILLA_STATUS_BITS = {1: "\\Seen", 2: "\\Answered", 4: "\\Flagged", 8: "\\Deleted"}
 
 
 class _Entry(NamedTuple):
+    """The place of one message in an mbox."""
+
     offset: int
-    envelope: bytes
+    """Where the "From " line begins."""
+    from_line: bytes
     header: bytes
     stop: int
-    quoted: bool
+    """Where the message ends, which is before the blank line that separates it from the next."""
+    is_quoted: bool
+    """False if Content-Length frames the message. Its ">From " lines are then left as they are."""
 
-    def chunks(self, text: Text) -> Iterator[bytes]:
-        chunks = text.chunks(self.offset + len(self.envelope), self.stop)
-        return quoting.unquote(chunks) if self.quoted else chunks
-
-
-def read(text: Text, report: Report) -> Iterator[Item]:
-    if text.start < text.size and not reading.ENVELOPE.match(text.read(text.start, 4096)):
-        raise text.error(text.start, "not an mbox: it does not begin with a 'From ' line")
-    for number, entry in enumerate(_entries(text), 1):
-        # Our export adds no field, so any that speaks of flags or bookkeeping is the sender's.
-        header = b"" if _OWN.match(entry.envelope) else entry.header
-        if number == 1 and field(header, "X-IMAP") and b"INTERNAL DATA" in header:
-            continue  # the bookkeeping of UW-IMAP or Dovecot
-        origin = f"{text.path}, message {number}"
-        content = partial(_content, text, entry, partial(report.tell_once, origin))
-        yield Item(origin, content, _received(entry), _flags(header))
+    def chunks(self, file: MailFile) -> Iterator[bytes]:
+        """Yield the message without its "From " line, and unquoted."""
+        chunks = file.chunks(self.offset + len(self.from_line), self.stop)
+        return quoting.unquote(chunks) if self.is_quoted else chunks
 
 
-def _entries(text: Text) -> Iterator[_Entry]:
-    offset = text.start
-    while offset < text.size:
-        envelope = b"".join(text.read(offset, 4096).partition(b"\n")[:2])
-        header = text.header(start := offset + len(envelope))
-        own = _OWN.match(envelope)  # then any Content-Length is the sender's, and not to be trusted
-        if framed := None if own else _framed(text, start, header):
-            stop, following = framed
+# Finding the messages
+
+
+def _entries(file: MailFile) -> Iterator[_Entry]:
+    offset = file.start
+    while offset < file.size:
+        line, newline, _ = file.read(offset, MAX_FROM_LINE).partition(b"\n")
+        from_line = line + newline
+        start = offset + len(from_line)
+        header = file.header(start)
+
+        # In our own export, any Content-Length is the sender's, and must not be trusted.
+        is_ours = _OUR_FROM_LINE.match(from_line)
+        frame = None if is_ours else _frame_by_content_length(file, start, header)
+        if frame:
+            stop, next_offset = frame
         else:
-            following = _next_envelope(text, start - 1, _OWN_START if own else _ANY_START)
-            end = text.read(max(following - 3, 0), 3)
-            stop = following - (1 if end.endswith(b"\n\n") else 2 if end == b"\n\r\n" else 0)
-        yield _Entry(offset, envelope, header[: max(stop - start, 0)], stop, not framed)
-        offset = following
+            separator = _OUR_SEPARATOR if is_ours else _ANY_SEPARATOR
+            # The search includes the newline of this "From " line, as the message may be empty.
+            next_offset = _find_from_line(file, start - 1, separator)
+            stop = next_offset
+            last_bytes = file.read(max(next_offset - 3, 0), 3)
+            if last_bytes.endswith(b"\n\n"):
+                stop -= 1
+            elif last_bytes == b"\n\r\n":
+                stop -= 2
+
+        # Without a blank line in this message, `header` has run on into the next one.
+        header = header[: max(stop - start, 0)]
+        yield _Entry(offset, from_line, header, stop, is_quoted=not frame)
+        offset = next_offset
 
 
-def _framed(text: Text, start: int, header: bytes) -> tuple[int, int] | None:
-    """Where the message ends and the next begins, if its Content-Length is right."""
-    if not re.fullmatch("[0-9]{1,15}", length := field(header, "Content-Length")):
+def _frame_by_content_length(file: MailFile, start: int, header: bytes) -> tuple[int, int] | None:
+    """Return where the message ends and where the next begins, by its Content-Length.
+
+    Return None unless that length leads to a "From " line or to the end of the file.
+    """
+    length = field_value(header, "Content-Length")
+    if not re.fullmatch("[0-9]{1,15}", length):
         return None
-    if (stop := start + len(header) + int(length)) > text.size or _ANY_START.search(header):
+    stop = start + len(header) + int(length)
+    if stop > file.size:
         return None
-    after = text.read(stop, 256)
-    following = stop + len(after) - len(after.lstrip(b"\r\n"))
-    if following == text.size or _is_envelope(text, following):
-        return stop, following
+    if _ANY_SEPARATOR.search(header):  # The field may belong to the next message.
+        return None
+    after_body = file.read(stop, _MAX_BLANK_BYTES_AFTER_BODY)
+    blank_bytes = len(after_body) - len(after_body.lstrip(b"\r\n"))
+    next_offset = stop + blank_bytes
+    if next_offset == file.size or _is_from_line(file, next_offset):
+        return stop, next_offset
     return None
 
 
-def _next_envelope(text: Text, offset: int, candidate: re.Pattern[bytes]) -> int:
-    size = 16 << 10
-    while offset < text.size:
-        for found in candidate.finditer(text.read(offset, size + 8)):
-            if _is_envelope(text, offset + found.start() + 1):
-                return offset + found.start() + 1
-        offset, size = offset + size, BLOCK
-    return text.size
+def _find_from_line(file: MailFile, offset: int, separator: re.Pattern[bytes]) -> int:
+    """Return the offset of the next "From " line that begins a message, or else the file's size."""
+    size = _FIRST_SCAN_SIZE
+    while offset < file.size:
+        for match in separator.finditer(file.read(offset, size + _SEPARATOR_OVERLAP)):
+            line_offset = offset + match.start() + 1  # The match begins with a newline.
+            if _is_from_line(file, line_offset):
+                return line_offset
+        offset += size
+        size = BLOCK_SIZE
+    return file.size
 
 
-def _is_envelope(text: Text, offset: int) -> bool:
-    """Some programs quote nothing, so prose that begins with "From " must not end a message."""
-    before, data = text.read(offset - 1, 1), text.read(offset, 4096).removeprefix(b"\xef\xbb\xbf")
-    if before != b"\n" or not (line := reading.ENVELOPE.match(data)):
+def _is_from_line(file: MailFile, offset: int) -> bool:
+    """Return whether a message begins at this offset.
+
+    Some programs quote nothing, so a line of prose that begins with "From " must not count.
+    """
+    if file.read(offset - 1, 1) != b"\n":
         return False
-    undated = _SENDER.match(line[0]) and reading.FIELD.match(data, line.end())
-    return bool(undated or _DATE.search(line[0]) or _OWN.match(data))
+    data = file.read(offset, MAX_FROM_LINE).removeprefix(BOM_UTF8)
+    line = reading.FROM_LINE.match(data)
+    if not line:
+        return False
+    if _FROM_LINE_SENDER.match(line[0]) and reading.HEADER_FIELD.match(data, line.end()):
+        return True
+    return bool(_FROM_LINE_DATE.search(line[0]) or _OUR_FROM_LINE.match(data))
 
 
-def _content(text: Text, entry: _Entry, tell: Callable[[str], None]) -> Iterator[bytes]:
-    own, size, last = _OWN.match(entry.envelope), 0, b""
-    for chunk in filter(None, entry.chunks(text)):
-        if not entry.quoted and b"\n>From " in last[-6:] + chunk:
-            tell("'>From ' lines keep their '>', here and wherever Content-Length frames a message")
-        yield last
-        size, last = size + len(chunk), chunk
-    if own and size < int(own[2]) and entry.stop >= text.size - 1:
-        raise text.error(entry.offset, "the file ends within this message")
-    yield last.removesuffix(b"\n") if own and size == int(own[2]) + 1 else last
+# Import
+
+
+def read(file: MailFile, report: Report) -> Iterator[SourceMessage]:
+    """Yield the messages of an mbox. Each must be read while the file is still open."""
+    is_empty = file.start >= file.size
+    if not is_empty and not reading.FROM_LINE.match(file.read(file.start, MAX_FROM_LINE)):
+        raise file.error_at(file.start, "not an mbox: it does not begin with a 'From ' line")
+    for number, entry in enumerate(_entries(file), 1):
+        # Our export adds no header field. So any field there that looks like flags or like a
+        # server's bookkeeping is the sender's, and is not believed.
+        trusted_header = b"" if _OUR_FROM_LINE.match(entry.from_line) else entry.header
+        if number == 1 and _is_folder_internal_data(trusted_header):
+            continue
+        origin = f"{file.path}, message {number}"
+        notify = partial(report.notify_once, origin)
+        chunks = partial(_message_chunks, file, entry, notify)
+        yield SourceMessage(origin, chunks, _received(entry), _flags(trusted_header))
+
+
+def _is_folder_internal_data(header: bytes) -> bool:
+    """Return whether this is the pseudo-message in which UW-IMAP and Dovecot keep their state."""
+    return bool(field_value(header, "X-IMAP")) and b"INTERNAL DATA" in header
+
+
+def _message_chunks(
+    file: MailFile, entry: _Entry, notify: Callable[[str], None]
+) -> Iterator[bytes]:
+    """Yield a message's bytes, without a final newline that our export had to add."""
+    size = 0
+    held_back = b""  # Each chunk waits for the next, because the last one may have to be cut.
+    for chunk in filter(None, entry.chunks(file)):
+        if not entry.is_quoted and _QUOTED_FROM in held_back[-_QUOTED_FROM_OVERLAP:] + chunk:
+            notify(
+                "'>From ' lines keep their '>', here and wherever Content-Length frames a message"
+            )
+        yield held_back
+        size += len(chunk)
+        held_back = chunk
+
+    if our_line := _OUR_FROM_LINE.match(entry.from_line):
+        stated_size = int(our_line["size"])
+        is_last = entry.stop >= file.size - 1
+        if is_last and size < stated_size:
+            raise file.error_at(entry.offset, "the file ends within this message")
+        if size == stated_size + 1:
+            held_back = held_back.removesuffix(b"\n")
+    yield held_back
 
 
 def _received(entry: _Entry) -> datetime | None:
-    found = _DATE.search(entry.envelope)
-    stated = reading.date(found[1].decode(errors="replace")) if found else None
-    return stated or reading.date(field(entry.header, "Date"))
+    """Return the date of the "From " line, or else that of the Date field."""
+    if match := _FROM_LINE_DATE.search(entry.from_line):
+        date = reading.parse_date(match[1].decode(errors="replace"))
+        if date:
+            return date
+    return reading.parse_date(field_value(entry.header, "Date"))
 
 
 def _flags(header: bytes) -> list[str]:
-    flags = field(header, "X-Keywords").replace(",", " ").split()
-    for name, letters in _LETTERS.items():
-        flags += (letters[x] for x in field(header, name).upper() if x in letters)
+    """Return the flags and keywords that mail programs have noted in the header."""
+    flags = field_value(header, "X-Keywords").replace(",", " ").split()
+    for name, flags_by_letter in _STATUS_LETTERS.items():
+        for letter in field_value(header, name).upper():
+            if letter in flags_by_letter:
+                flags.append(flags_by_letter[letter])
     with suppress(ValueError):
-        bits = int(field(header, "X-Mozilla-Status"), 16)
-        flags += (flag for bit, flag in _MOZILLA.items() if bits & bit)
+        bits = int(field_value(header, "X-Mozilla-Status"), 16)
+        flags.extend(flag for bit, flag in _MOZILLA_STATUS_BITS.items() if bits & bit)
     return flags
 
 
+# Export
+
+
 def write(mailbox: Mailbox, messages: Iterable[Message], root: Path, report: Report) -> None:
-    """Append the messages that the file lacks."""
+    """Append to the mailbox's mbox the messages that it lacks.
+
+    Raises TransferError if the file holds a message that no export of ours wrote.
+    """
     path = root / f"{names.to_tree(mailbox.name)}.mbox"
     writing.make_directory(path.parent)
-    with open(path, "a+b", opener=writing.private) as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        held = _resume(Text(path, file), file)
+    with open(path, "a+b", opener=writing.open_private) as output:
+        # Without the lock, a second export would cut off the message that this one is writing.
+        fcntl.flock(output, fcntl.LOCK_EX)
+        exported_guids = _resume(MailFile(path, output), output)
         for message in messages:
-            if held[message.guid]:
-                held[message.guid] -= 1
-                report.present += 1
+            if exported_guids[message.guid]:
+                exported_guids[message.guid] -= 1
+                report.already_present += 1
                 continue
-            with writing.one_message(report):
-                _append(message, file)
-                report.moved += 1
+            with writing.skipping_unreadable(report):
+                _append(message, output)
+                report.transferred += 1
 
 
-def _resume(text: Text, file: BinaryIO) -> Counter[str]:
-    """The GUIDs that an earlier run wrote whole. What it left unfinished is cut off."""
-    held = Counter[str]()
-    if b"\n" not in (start := text.read(0, 128)) and _TORN.fullmatch(start):
-        file.truncate(0)
-        return held
-    for entry in _entries(text):
-        if not (own := _OWN.match(entry.envelope)):
-            raise text.error(entry.offset, "no export wrote this; choose another directory")
-        held[own[1].decode()] += 1
-        if entry.stop >= text.size - 1 and not _is_whole(text, entry, int(own[2])):
-            file.truncate(entry.offset)
-            held[own[1].decode()] -= 1
-    return held
+def _resume(file: MailFile, output: BinaryIO) -> Counter[str]:
+    """Cut off what an earlier run left unfinished, and count the whole messages by GUID.
+
+    They are counted because copies of a message share its GUID.
+    """
+    guids = Counter[str]()
+    start = file.read(0, _MAX_TORN_FROM_LINE)
+    if b"\n" not in start and _OUR_TORN_FROM_LINE.fullmatch(start):
+        output.truncate(0)
+        return guids
+    for entry in _entries(file):
+        our_line = _OUR_FROM_LINE.match(entry.from_line)
+        if not our_line:
+            raise file.error_at(entry.offset, "no export wrote this; choose another directory")
+        is_last = entry.stop >= file.size - 1
+        if is_last and not _is_complete(file, entry, int(our_line["size"])):
+            output.truncate(entry.offset)
+        else:
+            guids[our_line["guid"].decode()] += 1
+    return guids
 
 
-def _is_whole(text: Text, entry: _Entry, size: int) -> bool:
-    return entry.stop == text.size - 1 and sum(map(len, entry.chunks(text))) - size in (0, 1)
+def _is_complete(file: MailFile, last_entry: _Entry, stated_size: int) -> bool:
+    """Return whether the file's last message has all its bytes, and the blank line after them."""
+    if last_entry.stop != file.size - 1:
+        return False
+    size = sum(map(len, last_entry.chunks(file)))
+    return size in (stated_size, stated_size + 1)  # The export may have added a final newline.
 
 
-def _append(message: Message, file: BinaryIO) -> None:
-    start, last = file.seek(0, 2), b"\n"
-    envelope = f"From {message.guid}.{message.size}@lmtp-deliver {message.received.ctime()}\n"
+def _append(message: Message, output: BinaryIO) -> None:
+    """Append a message and a blank line. If that fails, cut off what was written of it."""
+    start = output.seek(0, os.SEEK_END)
+    from_line = f"From {message.guid}.{message.size}@lmtp-deliver {message.received.ctime()}\n"
+    last_chunk = b"\n"
     try:
         with message.open() as stream:
-            file.write(envelope.encode())
-            for last in filter(None, quoting.quote(iter(partial(stream.read, BLOCK), b""))):
-                file.write(last)
-        file.write(b"\n" if last.endswith(b"\n") else b"\n\n")
+            output.write(from_line.encode())
+            blocks = iter(partial(stream.read, BLOCK_SIZE), b"")
+            for chunk in filter(None, quoting.quote(blocks)):
+                output.write(chunk)
+                last_chunk = chunk
+        output.write(b"\n" if last_chunk.endswith(b"\n") else b"\n\n")
     except BaseException:
-        file.truncate(start)
+        output.truncate(start)
         raise

@@ -1,62 +1,35 @@
-"""What every format gives to an import, and how both directions tell what happened."""
+"""The messages and folders that every format hands to the importer."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from lmtp_deliver.errors import AgentError, describe
-
-BLOCK = 256 << 10
-
-
-class TransferError(AgentError):
-    """One message or folder cannot be moved. The others can."""
+BLOCK_SIZE = 256 << 10
+"""How many bytes of a message are read at a time."""
 
 
-class Item(NamedTuple):
-    """A message outside. Unless it has a UID, it must be read before the next is asked for."""
+class SourceMessage(NamedTuple):
+    """A message to import.
+
+    Unless it has a UID, it must be read before the folder's next message is asked for, because
+    its file may be closed then.
+    """
 
     origin: str
+    """Where the message is, for error messages."""
     chunks: Callable[[], Iterator[bytes]]
+    """Reads the message's bytes from the start."""
     received: datetime | None = None
     flags: Sequence[str] = ()
     uid: int | None = None
 
 
-class Folder(NamedTuple):
-    """Items with UIDs come first, in rising order."""
+class SourceFolder(NamedTuple):
+    """Messages to import into the mailbox `name`. Those with UIDs come first, in rising order."""
 
     name: str
-    items: Iterable[Item] = ()
+    messages: Iterable[SourceMessage] = ()
     total: int | None = None
+    """The number of messages, if it is known in advance, for the progress bar."""
     uidvalidity: int | None = None
     uidnext: int = 1
-
-
-@dataclass
-class Report:
-    tell: Callable[[str], None]
-    moved: int = 0
-    present: int = 0
-    removed: int = 0
-    problems: int = 0
-    _told: set[str] = field(default_factory=set)
-
-    def tell_once(self, origin: str, notice: str) -> None:
-        if notice not in self._told:
-            self._told.add(notice)
-            self.tell(f"{origin}: {notice}")
-
-    def fail(self, problem: str) -> None:
-        self.problems += 1
-        self.tell(problem)
-
-    @contextmanager
-    def going_on(self, *kinds: type[Exception]) -> Iterator[None]:
-        passed_over: tuple[type[Exception], ...] = (AgentError, *kinds)
-        try:
-            yield
-        except passed_over as error:
-            self.fail(describe(error))

@@ -14,100 +14,149 @@ from pathlib import Path
 from typing import IO
 
 from lmtp_deliver.text.files import encoding_of
-from lmtp_deliver.transfer.model import BLOCK, TransferError
+from lmtp_deliver.transfer.model import BLOCK_SIZE
+from lmtp_deliver.transfer.report import TransferError
 
-FIELD = re.compile(rb"[!-9;-~]+[ \t]*:")
-ENVELOPE = re.compile(rb"From[ \t](?![ \t]*:)[^\n]*\n?")
-_LEAD = re.compile(rb"(?:\xef\xbb\xbf|\s)*")
-_COMPRESSED = re.compile(rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|Dovecot-LZ4|PK\x03\x04")
+HEADER_FIELD = re.compile(rb"[!-9;-~]+[ \t]*:")
+"""The name and colon that begin a header field."""
+FROM_LINE = re.compile(rb"From[ \t](?![ \t]*:)[^\n]*\n?")
+"""The line that begins a message in an mbox. "From :" is a header field, and does not match."""
+MAX_FROM_LINE = 4096
+
+_PADDING = re.compile(rb"(?:\xef\xbb\xbf|\s)*")  # byte-order marks and white space
+_MAX_PADDING = 16 << 10
+_COMPRESSED = re.compile(
+    rb"\x1f\x8b\x08"  # gzip
+    rb"|BZh\d1AY"  # bzip2
+    rb"|\xfd7zXZ"  # xz
+    rb"|\x28\xb5\x2f\xfd"  # zstd
+    rb"|Dovecot-LZ4"
+    rb"|PK\x03\x04"  # zip
+)
+_MAGIC_SIZE = 16  # This many bytes show both a file's compression and its encoding.
 _BLANK_LINE = re.compile(rb"(?:\A|\n)\r?\n")
+_USUAL_HEADER_SIZE = 8 << 10
 
 
 def refuse_compressed(path: Path, start: bytes) -> None:
+    """Raise TransferError if a file's first bytes show that it is compressed."""
     if _COMPRESSED.match(start):
         raise TransferError(f"{path}, line 1: the file is compressed; unpack it first")
 
 
-class Text:
-    """A seekable file whose ASCII is ASCII. What it has to say begins at `start`."""
+class MailFile:
+    """An open mbox or .eml file that is read by offset, in an encoding that extends ASCII.
+
+    `start` is the offset of the mail, after any byte-order mark and blank lines. `size` is the
+    size that the file had when it was opened.
+    """
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
-        self.path, self._descriptor = path, file.fileno()
+        self.path = path
+        self._descriptor = file.fileno()
         self.size = os.fstat(self._descriptor).st_size
-        lead = _LEAD.match(self.read(0, 16 << 10))
-        self.start = lead.end() if lead else 0
+        padding = _PADDING.match(self.read(0, _MAX_PADDING))
+        self.start = padding.end() if padding else 0
 
     def read(self, offset: int, size: int) -> bytes:
+        """Return up to `size` bytes from this offset."""
         return os.pread(self._descriptor, size, offset)
 
     def chunks(self, start: int, stop: int) -> Iterator[bytes]:
-        while start < stop:
-            if not (chunk := self.read(start, min(BLOCK, stop - start))):
+        """Yield the bytes between two offsets, a block at a time."""
+        offset = start
+        while offset < stop:
+            chunk = self.read(offset, min(BLOCK_SIZE, stop - offset))
+            if not chunk:
                 raise TransferError(f"{self.path}: the file shrank while it was read")
-            start += len(chunk)
+            offset += len(chunk)
             yield chunk
 
     def header(self, start: int) -> bytes:
-        """With the blank line that ends it, if that comes soon enough."""
-        for size in (8 << 10, BLOCK):
-            if found := _BLANK_LINE.search(data := self.read(start, size)):
-                return data[: found.end()]
+        """Return the header at this offset, with the blank line that ends it.
+
+        If no blank line comes within one block, return that whole block.
+        """
+        for size in (_USUAL_HEADER_SIZE, BLOCK_SIZE):
+            data = self.read(start, size)
+            if blank_line := _BLANK_LINE.search(data):
+                return data[: blank_line.end()]
         return data
 
-    def error(self, offset: int, cause: str) -> TransferError:
+    def error_at(self, offset: int, cause: str) -> TransferError:
+        """Return an error that names the file, and the line that this offset is in."""
         line = 1 + sum(chunk.count(b"\n") for chunk in self.chunks(0, offset))
         return TransferError(f"{self.path}, line {line}: {cause}")
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Text]:
-    """A pipe, UTF-16 or UTF-32 goes through a temporary file. Other bytes are left as they are."""
+def open_mail_file(path: Path) -> Iterator[MailFile]:
+    """Open an mbox or .eml file. Raise TransferError if it is compressed or has CR line endings.
+
+    A pipe is copied to a temporary file, so that it can be read by offset. So are UTF-16 and
+    UTF-32, which become UTF-8. Bytes in any other encoding are left as they are.
+    """
     with path.open("rb") as file:
-        refuse_compressed(path, start := file.read(16))
+        start = file.read(_MAGIC_SIZE)
+        refuse_compressed(path, start)
         encoding = encoding_of(start)
-        if encoding == "utf-8-sig" and file.seekable():
-            yield _checked(Text(path, file))
+        needs_recoding = encoding != "utf-8-sig"
+        if file.seekable() and not needs_recoding:
+            yield _checked_mail_file(path, file)
             return
-        chunks = chain([start], iter(partial(file.read, BLOCK), b""))
+
+        remaining_blocks = iter(partial(file.read, BLOCK_SIZE), b"")
+        chunks: Iterator[bytes] = chain([start], remaining_blocks)
+        if needs_recoding:
+            chunks = _recode_as_utf8(path, chunks, encoding)
         with tempfile.TemporaryFile() as copy:
-            copy.writelines(chunks if encoding == "utf-8-sig" else _utf8(path, chunks, encoding))
+            copy.writelines(chunks)
             copy.flush()
-            yield _checked(Text(path, copy))
+            yield _checked_mail_file(path, copy)
 
 
-def _checked(text: Text) -> Text:
-    if re.match(rb"[^\r\n]*\r[^\n]", text.read(text.start, 4096)):
-        raise text.error(text.start, "a stray CR ends the line; save the file with LF or CRLF")
-    return text
+def _checked_mail_file(path: Path, opened: IO[bytes]) -> MailFile:
+    """Return a MailFile, unless the first line ends in a bare CR."""
+    file = MailFile(path, opened)
+    if re.match(rb"[^\r\n]*\r[^\n]", file.read(file.start, MAX_FROM_LINE)):
+        raise file.error_at(file.start, "a stray CR ends the line; save the file with LF or CRLF")
+    return file
 
 
-def _utf8(path: Path, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    decoder, line = codecs.getincrementaldecoder(encoding)("replace"), 1
+def _recode_as_utf8(path: Path, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    # The strict decoder finds an error, and the lenient one's text shows which line it is in.
     strict = codecs.getincrementaldecoder(encoding)()
+    lenient = codecs.getincrementaldecoder(encoding)("replace")
+    line = 1
     for chunk in chain(chunks, [b""]):
-        text = decoder.decode(chunk, not chunk)
+        is_final = not chunk
+        text = lenient.decode(chunk, is_final)
         try:
-            strict.decode(chunk, not chunk)
+            strict.decode(chunk, is_final)
         except UnicodeError:
-            line += text.partition("\ufffd")[0].count("\n")
+            before_error = text.partition("\N{REPLACEMENT CHARACTER}")[0]
+            line += before_error.count("\n")
             raise TransferError(f"{path}, line {line}: not valid {encoding.upper()}") from None
         line += text.count("\n")
         yield text.encode()
 
 
-def exact(path: Path) -> Iterator[bytes]:
+def raw_chunks(path: Path) -> Iterator[bytes]:
+    """Yield a file's exact bytes, a block at a time."""
     with path.open("rb", buffering=0) as file:
-        yield from iter(partial(file.read, BLOCK), b"")
+        yield from iter(partial(file.read, BLOCK_SIZE), b"")
 
 
-def field(header: bytes, name: str) -> str:
-    """The first such field, unfolded, or nothing."""
-    found = re.search(rb"(?im)^%b[ \t]*:(.*(?:\n[ \t].*)*)" % name.encode(), header)
-    return " ".join(found[1].decode(errors="replace").split()) if found else ""
+def field_value(header: bytes, name: str) -> str:
+    """Return the unfolded value of the first header field of this name, or "" if there is none."""
+    field = re.search(rb"(?im)^%b[ \t]*:(.*(?:\n[ \t].*)*)" % name.encode(), header)
+    if not field:
+        return ""
+    return " ".join(field[1].decode(errors="replace").split())
 
 
-def date(text: str) -> datetime | None:
-    """As in a Date field or from asctime(), in UTC unless it says otherwise."""
+def parse_date(text: str) -> datetime | None:
+    """Parse a date as in a Date field or from asctime(), or return None. UTC is the default."""
     try:
         moment = email.utils.parsedate_to_datetime(text)
         return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
@@ -115,13 +164,15 @@ def date(text: str) -> datetime | None:
         return None
 
 
-def modified(path: Path) -> datetime | None:
+def mtime(path: Path) -> datetime | None:
+    """Return when a file was last modified, or None if that cannot be told."""
     try:
         return datetime.fromtimestamp(path.stat().st_mtime, UTC)
-    except (OSError, ValueError, OverflowError):  # reading it will tell what is wrong
-        return None
+    except (OSError, ValueError, OverflowError):
+        return None  # If something is wrong with the file, that is reported when it is read.
 
 
-def in_order(name: str) -> list[str | int]:
-    """A sort key that puts 9 before 10."""
-    return [int(x) if at % 2 else x for at, x in enumerate(re.split(r"([0-9]+)", name))]
+def natural_order(name: str) -> list[str | int]:
+    """Return a sort key that compares runs of digits as numbers, so that 9 comes before 10."""
+    pieces = re.split(r"([0-9]+)", name)  # The runs of digits are at the odd indexes.
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]

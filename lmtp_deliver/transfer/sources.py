@@ -4,114 +4,181 @@ import re
 import stat
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from enum import Enum, auto
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 from lmtp_deliver.text.files import encoding_of
 from lmtp_deliver.transfer import dovecot, eml, maildir, mbox, names, reading
-from lmtp_deliver.transfer.model import Folder, Item, Report, TransferError
+from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.report import Report, TransferError
 
-_MAIL_FIELD = re.compile(rb"(?im)^(?:from|received|message-id|subject)[ \t]*:")
-_INDEX = re.compile(r"dovecot[.-].*|subscriptions|.*\.msf")
+FolderOpener = Callable[[], SourceFolder]
+
+_FORMATS_BY_SUFFIX = {".eml": "eml", ".mbox": "mbox"}
+# A file without such a suffix is taken for mail only if one of these fields comes early in it.
+_TYPICAL_MAIL_FIELD = re.compile(rb"(?im)^(?:from|received|message-id|subject)[ \t]*:")
+_SNIFF_SIZE = 16 << 10
+_MAX_FIELD_NAME = 1024
+_INDEX_FILE = re.compile(r"dovecot[.-].*|subscriptions|.*\.msf")
+# KMail keeps the children of folder A in .A.directory.
 _KMAIL_CHILDREN = re.compile(r"\.(.+)\.directory")
-# Servers keep many files of their own in a Maildir. In a hidden directory, only Maildirs count.
-_Place = Literal["tree", "maildir", "hidden"]
+
+
+class _Place(Enum):
+    """The kind of directory that the walk is in, which decides what becomes of its files."""
+
+    TREE = auto()
+    """Files of mail are imported, and any other file gets a notice."""
+    MAILDIR = auto()
+    """As TREE, but with no notices, since servers keep many files of their own in a Maildir."""
+    HIDDEN = auto()
+    """Files are ignored. The directory is searched only for Maildirs."""
 
 
 class Source:
-    """Each mailbox's folders are opened only when their turn comes."""
+    """The folders and subscriptions that some paths hold, by the mailbox that each will go to.
+
+    `mailbox` takes what would go to INBOX, and the other folders go below it. The constructor
+    walks the directories, and reports what it cannot read. A folder is opened only when the
+    importer calls its opener.
+    """
 
     def __init__(self, paths: Iterable[Path], mailbox: str, report: Report) -> None:
-        self._top, self._report = mailbox, report
-        self.folders: dict[str, list[Callable[[], Folder]]] = defaultdict(list)
+        self._top_mailbox = mailbox
+        self._report = report
+        self.folders: dict[str, list[FolderOpener]] = defaultdict(list)
         self.subscriptions: list[str] = []
         for path in paths:
-            with report.going_on(OSError):
-                if stat.S_ISDIR(path.stat().st_mode):
-                    self._walk(path, [], (), "tree")
-                    levels = dovecot.read_subscriptions(path)
-                    self.subscriptions += (self._name(names.from_maildir(x)) for x in levels)
-                else:
-                    self._add_files(self._name(""), [path])
+            with report.catching(OSError):
+                self._add_path(path)
 
-    def _name(self, below: str) -> str:
-        below = "" if below.upper() == "INBOX" else below
-        name = below if self._top.upper() == "INBOX" else f"{self._top}/{below}".rstrip("/")
+    def _add_path(self, path: Path) -> None:
+        # Unlike is_dir(), stat() raises for a path that does not exist.
+        if not stat.S_ISDIR(path.stat().st_mode):
+            self._add_files(self._destination(""), [path])
+            return
+        self._walk(path, levels=[], ancestors=(), place=_Place.TREE)
+        for levels in dovecot.read_subscriptions(path):
+            self.subscriptions.append(self._destination(names.from_maildir(levels)))
+
+    def _destination(self, folder_name: str) -> str:
+        """Return the mailbox that a folder goes to. The source's top folder has the name ""."""
+        if folder_name.upper() == "INBOX":
+            folder_name = ""
+        if self._top_mailbox.upper() == "INBOX":
+            name = folder_name
+        else:
+            name = f"{self._top_mailbox}/{folder_name}".rstrip("/")
+        # INBOX is the only name whose letter case does not matter (RFC 3501 5.1).
         return re.sub(r"(?ai)^inbox(?=/|$)", "INBOX", name or "INBOX")
 
     def _walk(
-        self, directory: Path, levels: list[str], above: tuple[Path, ...], place: _Place
+        self, directory: Path, levels: list[str], ancestors: tuple[Path, ...], place: _Place
     ) -> None:
-        if (real := directory.resolve()) in above:
-            raise TransferError(f"{directory}: a link leads back to {real}")
-        entries = sorted(directory.iterdir(), key=lambda path: reading.in_order(path.name))
-        if is_maildir := maildir.is_maildir(directory):
-            name, place = self._name(names.from_maildir(levels)), "maildir"
-            self.folders[name].append(partial(maildir.read, directory, name, self._report))
-        if place == "tree" and levels and not entries:
-            self._add_files(self._name(names.from_tree(levels)), [])
-        elif place != "hidden":
-            self._add_loose(entries, levels, quiet=place == "maildir")
-        for path in filter(Path.is_dir, entries):
-            with self._report.going_on(OSError):
-                if not (is_maildir and path.name in maildir.PARTS):
-                    more, inside = _below(path.name, place)
-                    self._walk(path, levels + more, (*above, real), inside)
+        """Add the folders in and below a directory.
 
-    def _add_loose(self, entries: list[Path], levels: list[str], *, quiet: bool) -> None:
-        messages = []
+        `levels` is the directory's folder name, still escaped. `ancestors` are the real paths of
+        the directories above, by which a loop of symbolic links is found.
+        """
+        real_path = directory.resolve()
+        if real_path in ancestors:
+            raise TransferError(f"{directory}: a link leads back to {real_path}")
+        entries = sorted(directory.iterdir(), key=lambda path: reading.natural_order(path.name))
+
+        is_maildir = maildir.is_maildir(directory)
+        if is_maildir:
+            place = _Place.MAILDIR
+            name = self._destination(names.from_maildir(levels))
+            self.folders[name].append(partial(maildir.read, directory, name, self._report))
+
+        if place is _Place.TREE and levels and not entries:
+            # An empty directory stands for an empty mailbox.
+            self._add_files(self._destination(names.from_tree(levels)), [])
+        elif place is not _Place.HIDDEN:
+            self._add_mail_files(entries, levels, quiet=place is _Place.MAILDIR)
+
+        for child in filter(Path.is_dir, entries):
+            if is_maildir and child.name in maildir.SUBDIRECTORIES:
+                continue
+            with self._report.catching(OSError):
+                child_levels, child_place = _classify_subdirectory(child.name, place)
+                self._walk(child, levels + child_levels, (*ancestors, real_path), child_place)
+
+    def _add_mail_files(self, entries: list[Path], levels: list[str], *, quiet: bool) -> None:
+        """Add each mbox of a directory as a folder, and all its single messages as one more."""
+        single_messages = []
         for path in entries:
-            with self._report.going_on(OSError):
+            with self._report.catching(OSError):
                 if path.is_dir() or path.name.startswith("."):
                     continue
-                if (kind := _suffix(path) or _sniff(path)) == "mbox":
-                    stem = path.stem if _suffix(path) else path.name
-                    self._add_files(self._name(names.from_tree([*levels, stem])), [path])
-                elif kind:
-                    messages.append(path)
-                elif not (quiet or _INDEX.fullmatch(path.name)):
-                    self._report.tell(f"{path}: passed over, since it is not mail")
-        if messages:
-            self._add_files(self._name(names.from_tree(levels)), messages)
+                format_by_suffix = _format_by_suffix(path)
+                format = format_by_suffix or _format_by_content(path)
+                if format == "mbox":
+                    last_level = path.stem if format_by_suffix else path.name
+                    folder_name = names.from_tree([*levels, last_level])
+                    self._add_files(self._destination(folder_name), [path])
+                elif format == "eml":
+                    single_messages.append(path)
+                elif not quiet and not _INDEX_FILE.fullmatch(path.name):
+                    self._report.notify(f"{path}: passed over, since it is not mail")
+        if single_messages:
+            self._add_files(self._destination(names.from_tree(levels)), single_messages)
 
-    def _add_files(self, name: str, paths: list[Path]) -> None:
+    def _add_files(self, mailbox: str, paths: list[Path]) -> None:
+        # A lone file may be an mbox, with any number of messages.
         total = len(paths) if len(paths) > 1 else None
-        self.folders[name].append(partial(Folder, name, self._items(paths), total))
+        messages = self._read_files(paths)
+        self.folders[mailbox].append(partial(SourceFolder, mailbox, messages, total))
 
-    def _items(self, paths: list[Path]) -> Iterator[Item]:
+    def _read_files(self, paths: list[Path]) -> Iterator[SourceMessage]:
         for path in paths:
-            with self._report.going_on(OSError):
-                if item := eml.exported(path):
-                    yield item
+            with self._report.catching(OSError):
+                if message := eml.read_if_exported(path):
+                    yield message
                     continue
-                with reading.opened(path) as text:
-                    is_message = reading.FIELD.match(text.read(text.start, 1024))
-                    if _suffix(path) == "eml" or (is_message and not _suffix(path)):
-                        yield eml.read(text)
+                with reading.open_mail_file(path) as file:
+                    if _is_single_message(file):
+                        yield eml.read(file)
                     else:
-                        yield from mbox.read(text, self._report)
+                        yield from mbox.read(file, self._report)
 
 
-def _below(name: str, place: _Place) -> tuple[list[str], _Place]:
-    """The levels that a subdirectory adds to a mailbox's name, and what kind of place it is."""
-    if place != "maildir" and (parent := _KMAIL_CHILDREN.fullmatch(name)):
-        return [parent[1]], place
-    return (name[1:].split("."), "hidden") if name.startswith(".") else ([name], place)
+def _classify_subdirectory(name: str, place: _Place) -> tuple[list[str], _Place]:
+    """Return the levels that a subdirectory adds to a folder's name, and its kind of place."""
+    kmail_children = _KMAIL_CHILDREN.fullmatch(name)
+    if kmail_children and place is not _Place.MAILDIR:
+        return [kmail_children[1]], place
+    if name.startswith("."):  # In Maildir++, .A.B is the folder A/B.
+        return name.removeprefix(".").split("."), _Place.HIDDEN
+    return [name], place
 
 
-def _suffix(path: Path) -> str | None:
-    return {".eml": "eml", ".mbox": "mbox"}.get(path.suffix.lower())
+def _is_single_message(file: reading.MailFile) -> bool:
+    if format := _format_by_suffix(file.path):
+        return format == "eml"
+    return bool(reading.HEADER_FIELD.match(file.read(file.start, _MAX_FIELD_NAME)))
 
 
-def _sniff(path: Path) -> str | None:
+def _format_by_suffix(path: Path) -> str | None:
+    return _FORMATS_BY_SUFFIX.get(path.suffix.lower())
+
+
+def _format_by_content(path: Path) -> str | None:
+    """Return "mbox" or "eml", or None if the file is not mail.
+
+    A compressed file is an error, since it may hold mail.
+    """
     if not path.is_file():
         return None
     with path.open("rb") as file:
-        reading.refuse_compressed(path, start := file.read(16 << 10))
+        start = file.read(_SNIFF_SIZE)
+    reading.refuse_compressed(path, start)
     start = start.decode(encoding_of(start), "replace").lstrip().encode()
-    if not _MAIL_FIELD.search(start):
+    if not _TYPICAL_MAIL_FIELD.search(start):
         return None
-    return (
-        "mbox" if reading.ENVELOPE.match(start) else "eml" if reading.FIELD.match(start) else None
-    )
+    if reading.FROM_LINE.match(start):
+        return "mbox"
+    if reading.HEADER_FIELD.match(start):
+        return "eml"
+    return None

@@ -1,4 +1,8 @@
-"""What the exports share. Nothing is durable before sync(), so a later run trusts no file."""
+"""Write the files of an export.
+
+No message is durable before sync(). So a later run trusts no message's file, and compares it with
+the store.
+"""
 
 import ctypes
 import os
@@ -8,25 +12,36 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from lmtp_deliver.transfer.model import BLOCK, Report
+from lmtp_deliver.transfer.model import BLOCK_SIZE
+from lmtp_deliver.transfer.report import Report
 from store import DamagedError, Message, NotFoundError
+
+_COPY_SIZE = 1 << 20
 
 
 def make_directory(path: Path) -> None:
+    """Create a directory and its missing parents, all private.
+
+    mkdir(parents=True) would give the parents the default mode.
+    """
     if not path.is_dir():
         make_directory(path.parent)
         path.mkdir(0o700)
 
 
-def private(path: str, flags: int) -> int:
+def open_private(path: str, flags: int) -> int:
+    """Open a file for open(opener=...). A new file is private, and a symbolic link is refused."""
     return os.open(path, flags | os.O_NOFOLLOW, 0o600)
 
 
 @contextmanager
 def replacing(path: Path, temporary: Path) -> Iterator[BinaryIO]:
-    """The next run reuses the temporary name, so a killed one leaves no litter for good."""
+    """Open `temporary` for writing, and rename it to `path` if the block succeeds.
+
+    Give the same temporary name in every run, so that a file that a killed run left is reused.
+    """
     try:
-        with open(temporary, "wb", opener=private) as file:
+        with open(temporary, "wb", opener=open_private) as file:
             yield file
         temporary.replace(path)
     except BaseException:
@@ -35,40 +50,50 @@ def replacing(path: Path, temporary: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def one_message(report: Report) -> Iterator[None]:
-    with report.going_on(DamagedError), suppress(NotFoundError):  # expunged meanwhile
+def skipping_unreadable(report: Report) -> Iterator[None]:
+    """Skip a message that is damaged, with a report, or that was expunged meanwhile, silently."""
+    with report.catching(DamagedError), suppress(NotFoundError):
         yield
 
 
 def write_message(message: Message, path: Path, temporary: Path, report: Report) -> None:
-    with one_message(report):
-        if _holds(path, message):
-            report.present += 1
+    """Write a message to a file that lacks its bytes, and set the mtime to the time received."""
+    with skipping_unreadable(report):
+        if _has_same_bytes(path, message):
+            report.already_present += 1
         else:
             with message.open() as stream, replacing(path, temporary) as file:
-                shutil.copyfileobj(stream, file, 1 << 20)
-            report.moved += 1
-        os.utime(path, (message.received.timestamp(),) * 2)
+                shutil.copyfileobj(stream, file, _COPY_SIZE)
+            report.transferred += 1
+        received = message.received.timestamp()
+        os.utime(path, (received, received))
 
 
-def _holds(path: Path, message: Message) -> bool:
+def _has_same_bytes(path: Path, message: Message) -> bool:
     if not path.exists():
         return False
     with path.open("rb") as file, message.open() as stream:
-        while (block := stream.read(BLOCK)) == file.read(BLOCK):
+        while True:
+            block = stream.read(BLOCK_SIZE)
+            if block != file.read(BLOCK_SIZE):
+                return False
             if not block:
                 return True
-    return False
 
 
 def sync(directory: Path) -> None:
-    """One syncfs() is far quicker than an fsync() a file, and unlike sync() it reports errors."""
-    if not (syncfs := getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)):
+    """Make everything on the directory's file system durable.
+
+    One syncfs() is far quicker than an fsync() of each file, and unlike sync() it reports errors.
+    """
+    libc = ctypes.CDLL(None, use_errno=True)
+    if not hasattr(libc, "syncfs"):
         os.sync()
         return
     descriptor = os.open(directory, os.O_RDONLY)
     try:
-        if syncfs(descriptor):
-            raise OSError(code := ctypes.get_errno(), os.strerror(code), str(directory))
+        if libc.syncfs(descriptor) != 0:
+            code = ctypes.get_errno()
+            raise OSError(code, os.strerror(code), str(directory))
     finally:
         os.close(descriptor)

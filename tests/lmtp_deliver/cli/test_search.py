@@ -89,6 +89,6 @@ def test_damaged_mailbox_does_not_hide_the_others(cli, account, root):
 def test_malformed_field_is_no_match_and_no_error(account, field):
     inbox = account.mailbox()
     message = inbox.message(inbox.save(field + b"\r\n\r\nbody").uid)
-    assert match.sent(message) == message.received
+    assert match.sent_date(message) == message.received
     assert not match.has_attachment(message, "absent")
     assert not match.has_text(message, ["absent"])

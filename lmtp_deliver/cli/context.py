@@ -1,0 +1,56 @@
+"""Give a command its settings, and open the store for it."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+
+from lmtp_deliver.backend.open_store import open_store
+from lmtp_deliver.runtime import logs
+from lmtp_deliver.settings import Settings, load
+from store import Account, ConflictError, Mailbox, Store
+
+
+class Context(ExitStack):
+    """What `click.pass_obj` passes to every command. It closes what it opens when the command ends.
+
+    Nothing is read or opened until a command asks, so --help works even with bad settings.
+    """
+
+    def __init__(self, config_file: Path | None, overrides: Iterable[str]) -> None:
+        super().__init__()
+        self._config_file = config_file
+        self._overrides = overrides
+
+    def read_settings(self) -> Settings:
+        """Read the settings afresh, from the file, the environment and the -o options."""
+        return load(self._config_file, os.environ, self._overrides)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The settings of this run. The first use reads them, and sets up logging."""
+        settings = self.read_settings()
+        logs.configure(settings.log)
+        return settings
+
+    def store(self, *, create: bool = False, read_only: bool = False) -> Store:
+        """Open the store. Each call opens it anew."""
+        return self.enter_context(open_store(self.settings, create=create, read_only=read_only))
+
+    def account_for_new_mail(self, user: str) -> Account:
+        """Open or create a user's account. The store is created too, if storage.create allows."""
+        store = self.store(create=self.settings.storage.create)
+        return store.account(user, create=True)
+
+    def mailbox(
+        self, user: str, name: str, uidvalidity: int | None = None, *, read_only: bool = False
+    ) -> Mailbox:
+        """Open a mailbox. Raise ConflictError if `uidvalidity` is given and is not its own."""
+        mailbox = self.store(read_only=read_only).account(user).mailbox(name)
+        if uidvalidity not in (None, mailbox.uidvalidity):
+            raise ConflictError(
+                f"{user} {name} has UIDVALIDITY {mailbox.uidvalidity}, not {uidvalidity}; "
+                "list it again, since its UIDs have changed"
+            )
+        return mailbox
