@@ -1,7 +1,9 @@
 """The lmtp-deliver command: parse the arguments, call the layers below, and print the result.
 
-A command's docstring is its --help text. A command returns its exit status, or None for 0. It may
-also just raise: main() prints any error as one line, and exits with status 1.
+To add a command, write it in one of the modules here, and put it in SECTIONS below. Its docstring
+is its --help text, and the first sentence is its summary in the list of commands. A command returns
+its exit status, or None for 0. It may also just raise: main() prints any error as one line, and
+exits with status 1.
 
 An MTA may start `deliver` for every message, and every start imports all these modules. So what is
 slow to import, such as the server or the password libraries, is imported where it is used.
@@ -12,6 +14,7 @@ context      The settings and the open store.
 parameters   Shared arguments and options.
 criteria     The search options.
 recoverable  Which messages `undelete` and `restore` bring back.
+groups       The list of commands in --help.
 output       Lines, JSON, errors and progress bars.
 listing      Lists of messages.
 recording    The outcome of upkeep commands, for the metrics.
@@ -43,12 +46,43 @@ from lmtp_deliver.cli import (
     users,
 )
 from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_error
+
+# Every command, under its heading in --help. A command exists only once it is listed here.
+SECTIONS: dict[str, list[click.Command]] = {
+    "Run the service": [service.init, service.serve, deliver.deliver, service.config],
+    "Read mail": [read.list_, search.search, read.show, read.fetch, read.dkim_],
+    "Organise mail": [
+        organise.flags,
+        organise.copy,
+        organise.move,
+        organise.expunge,
+        mailboxes.mailbox,
+    ],
+    "Manage users": [users.users],
+    "Move mail in and out": [transfer.import_, transfer.export],
+    "Look after the store": [
+        stats.stats,
+        jobs.nightly,
+        jobs.weekly,
+        backup.backup,
+        recovery.check,
+        upkeep.purge,
+        upkeep.altmove,
+        upkeep.convert,
+        attachments.attachments,
+    ],
+    "Get mail back": [undelete.undelete, backup.restore, recovery.rebuild, recovery.give_up],
+}
 
 _EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=CommandGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.option(
     "-c",
     "--config",
@@ -72,25 +106,8 @@ def cli(context: click.Context, config: Path | None, overrides: tuple[str, ...])
     context.obj = context.with_resource(Context(config, overrides))
 
 
-for module in (
-    service,
-    deliver,
-    read,
-    search,
-    organise,
-    mailboxes,
-    upkeep,
-    recovery,
-    undelete,
-    backup,
-    jobs,
-    attachments,
-    stats,
-    transfer,
-    users,
-):
-    for command in module.COMMANDS:
-        cli.add_command(command)
+for heading, commands in SECTIONS.items():
+    cli.add_section(heading, commands)
 
 
 def main() -> NoReturn:

@@ -3,12 +3,13 @@
 import click
 
 from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_json, print_line, progress_bar, report_problems
 from lmtp_deliver.cli.parameters import json_option
 from lmtp_deliver.text.display import counted, printable
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def attachments() -> None:
     """Manage the attachment store.
 
@@ -21,11 +22,11 @@ def attachments() -> None:
 @attachments.command()
 @click.pass_obj
 def adopt(context: Context) -> None:
-    """Take over the other roots, and the place in a bucket, after the store has moved.
+    """Take over the other roots after the store has moved.
 
-    The store at the old path can no longer deliver or purge. The next purge here collects the
-    attachments of all mail that this store does not have. Homes that were copied here from another
-    store become accounts of this one.
+    This also takes over the store's place in a bucket. The store at the old path can no longer
+    deliver or purge. The next purge here collects the attachments of all mail that this store does
+    not have. Homes that were copied here from another store become accounts of this one.
     """
     store = context.store()
     store.adopt()
@@ -35,9 +36,10 @@ def adopt(context: Context) -> None:
 @attachments.command()
 @click.pass_obj
 def move(context: Context) -> int:
-    """Move all attachments to where attachments.root says: into its bucket, or back to disk.
+    """Move all attachments to where attachments.root says.
 
-    It is safe beside a running server. If it is stopped, run it again.
+    That is into its bucket, or back to disk. It is safe beside a running server. If it is stopped,
+    run it again.
     """
     store = context.store()
     with progress_bar("Moving") as progress:
@@ -68,7 +70,10 @@ def recount(context: Context) -> None:
 @json_option
 @click.pass_obj
 def nodes(context: Context, as_json: bool) -> None:
-    """List the nodes that share the bucket, and what each must run before collection goes on."""
+    """List the nodes that share the bucket.
+
+    Each line also says what that node must run before collection goes on.
+    """
     for node in context.store(read_only=True).nodes():
         if as_json:
             print_json(node._asdict())
@@ -95,6 +100,3 @@ def retire(context: Context, node_id: str, yes: bool) -> None:
             click.confirm(question, abort=True, err=True)
     store.retire(node_id)
     print_line(f"node {node_id} is retired")
-
-
-COMMANDS = [attachments]

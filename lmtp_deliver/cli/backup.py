@@ -44,11 +44,12 @@ def _backup_directory(context: Context, given: Path | None) -> Path:
 def backup(
     context: Context, directory: Path | None, create: bool, verify: bool, give_up: tuple[str, ...]
 ) -> int:
-    """Make DIR a store with the same mail, or bring it up to date.
+    """Back up the store to DIR, or bring that backup up to date.
 
-    DIR is backup.directory by default. Mail keeps flowing meanwhile; purge waits. A message leaves
-    the backup only once it was expunged, and backup.keep_deleted has passed since. Trouble with one
-    account is named, and the others are backed up.
+    DIR becomes a store with the same mail, and is backup.directory by default. Mail keeps flowing
+    meanwhile; purge waits. A message leaves the backup only once it was expunged, and
+    backup.keep_deleted has passed since. Trouble with one account is named, and the others are
+    backed up.
 
     \b
     Example:
@@ -94,7 +95,7 @@ def restore(
     dry_run: bool,
     **criteria_values: Any,
 ) -> int:
-    """Bring back from the backup in DIR the messages that a user lacks.
+    """Bring back the mail that a user lacks from the backup in DIR.
 
     A message that the user has only moved is not lacking. One that cannot be read is replaced.
     They keep their flags and dates, and get new UIDs. DIR is backup.directory by default.
@@ -144,6 +145,3 @@ def _restore_users_file(context: Context, directory: Path) -> None:
         print_line(f"restored the users file to {path}")
     elif backed_up.exists():
         print_line(f"the backup's users file is {backed_up}, and was not restored")
-
-
-COMMANDS = [backup, restore]

@@ -26,9 +26,10 @@ _READ_SIZE = 512 << 10
 @click.option("-f", "sender", metavar="SENDER", default="", help="The envelope sender.")
 @click.pass_obj
 def deliver(context: Context, user: str, file: str, sender: str) -> int:
-    """Deliver one message from FILE or standard input, with delivery headers added.
+    """Deliver one message from FILE or standard input.
 
-    Exit codes follow sysexits: 75 means that the message should be tried again later.
+    Delivery headers are added. Exit codes follow sysexits: 75 means that the message should be
+    tried again later.
 
     \b
     Example:
@@ -63,6 +64,3 @@ def _deliver(context: Context, user: str, source: IO[bytes], sender: str) -> Non
             [result] = delivery.finish()
     if isinstance(result, Exception):
         raise result
-
-
-COMMANDS = [deliver]

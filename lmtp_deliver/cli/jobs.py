@@ -31,9 +31,9 @@ def _run_step(context: Context, command: click.Command, **parameters: Any) -> bo
 @click.command()
 @click.pass_obj
 def nightly(context: Context) -> int:
-    """Back up if backup.directory is set, then run `purge --compact`.
+    """Run `backup`, then `purge --compact`.
 
-    If the backup fails, nothing is purged.
+    The backup is made only if backup.directory is set. If it fails, nothing is purged.
 
     \b
     Example:
@@ -51,9 +51,10 @@ def nightly(context: Context) -> int:
 @click.command()
 @click.pass_obj
 def weekly(context: Context) -> int:
-    """Run `check`, then `backup --verify` if backup.directory is set.
+    """Run `check`, then `backup --verify`.
 
-    The backup is verified even if the check fails, since that is when it will be needed.
+    The backup is verified only if backup.directory is set. That is done even if the check fails,
+    since that is when the backup will be needed.
 
     \b
     Example:
@@ -63,6 +64,3 @@ def weekly(context: Context) -> int:
     if directory := context.settings.backup.directory:
         successes.append(_run_step(context, backup, directory=directory, verify=True))
     return 0 if all(successes) else 1
-
-
-COMMANDS = [nightly, weekly]

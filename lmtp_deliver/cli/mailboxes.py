@@ -3,6 +3,7 @@
 import click
 
 from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_json, print_line
 from lmtp_deliver.cli.parameters import json_option, user_argument
 from lmtp_deliver.text.display import size_text
@@ -11,7 +12,7 @@ from store import Mailbox
 name_argument = click.argument("name")
 
 
-@click.group()
+@click.group(cls=CommandGroup)
 def mailbox() -> None:
     """List, create, rename, delete and subscribe to mailboxes.
 
@@ -113,6 +114,3 @@ def subscribe(context: Context, user: str, name: str) -> None:
 def unsubscribe(context: Context, user: str, name: str) -> None:
     """Take back a subscription."""
     context.store().account(user).unsubscribe(name)
-
-
-COMMANDS = [mailbox]

@@ -156,6 +156,3 @@ def expunge(
             print_json({"uid": uid})
     else:
         print_line(f"expunged {counted(len(expunged), 'message')}")
-
-
-COMMANDS = [flags, copy, move, expunge]

@@ -175,6 +175,3 @@ def dkim_(
     if all(verdict.problem for verdict in verdicts):
         problem = "no DKIM signature passes" if verdicts else "there is no DKIM signature"
         raise AgentError(f"{user} {mailbox} uid {uid}: {problem}")
-
-
-COMMANDS = [list_, fetch, show, dkim_]

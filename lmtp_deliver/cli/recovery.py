@@ -80,9 +80,10 @@ def _advice(store: Store, damage: list[Finding], is_after_repair: bool) -> str:
 @user_argument
 @click.pass_obj
 def rebuild(context: Context, user: str) -> int:
-    """Rebuild a user's indexes from what is left of them, and from the mail files.
+    """Rebuild a user's indexes.
 
-    Expunged mail stays gone. The old index files are kept in the account's quarantine.
+    They are made from what is left of them, and from the mail files. Expunged mail stays gone. The
+    old index files are kept in the account's quarantine.
 
     \b
     Example:
@@ -106,7 +107,7 @@ def rebuild(context: Context, user: str) -> int:
 @click.option("--yes", is_flag=True, help="Do not ask.")
 @click.pass_obj
 def give_up(context: Context, user: str, yes: bool) -> None:
-    """Accept that what is missing of a user's mail is lost for good.
+    """Accept that a user's missing mail is lost for good.
 
     Until then the store waits for it: a missing account takes no mail, and no purge collects unused
     attachments. Afterwards the lost mail's attachments are collected, so it would be damaged if its
@@ -131,6 +132,3 @@ def give_up(context: Context, user: str, yes: bool) -> None:
         print_line(f"gave up {lost} of {name}")
     else:
         print_line(f"{name} lacks no message, and is in order")
-
-
-COMMANDS = [check, rebuild, give_up]

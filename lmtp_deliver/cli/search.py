@@ -74,6 +74,3 @@ def _collecting_errors(errors: list[Exception]) -> Iterator[None]:
             yield
     except (DamagedError, UnavailableError) as error:
         errors.append(error)
-
-
-COMMANDS = [search]

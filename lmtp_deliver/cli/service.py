@@ -44,9 +44,10 @@ def init(context: Context, lost: str | None) -> None:
 @click.command()
 @click.pass_obj
 def serve(context: Context) -> None:
-    """Take mail over LMTP, and serve IMAP if that is set, in the foreground.
+    """Take mail over LMTP, and serve IMAP if that is set.
 
-    SIGHUP reads the settings again. SIGTERM finishes the commits in flight and exits 0.
+    It runs in the foreground. SIGHUP reads the settings again. SIGTERM finishes the commits in
+    flight and exits 0.
 
     \b
     Example:
@@ -92,6 +93,3 @@ def _roots_in_effect(context: Context) -> dict[str, Path]:
         settings = context.settings
         default = settings.storage.root / "attachments"
         return {"attachments": Path(settings.attachments.root or default)}
-
-
-COMMANDS = [init, serve, config]

@@ -74,6 +74,3 @@ def _bar(value: int, largest: int) -> str:
         return ""
     length = max(round(_BAR_WIDTH * value / largest), 1)
     return "  " + "█" * length
-
-
-COMMANDS = [stats]

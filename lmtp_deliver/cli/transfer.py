@@ -25,7 +25,7 @@ from lmtp_deliver.transfer.sources import Source
 @mailbox_option
 @click.pass_obj
 def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) -> int:
-    """Import a Maildir, an mbox, .eml files, or a directory tree of them.
+    """Import a Maildir, an mbox, .eml files, or a tree of them.
 
     What a mailbox already holds is not added again, so an interrupted import can be repeated.
     A bad message is named and passed over, and the exit status is then 1.
@@ -64,7 +64,7 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
 )
 @click.pass_obj
 def export(context: Context, user: str, directory: Path, format: str, layout: str | None) -> int:
-    """Export all of a user's mailboxes, or bring an earlier export up to date.
+    """Export all of a user's mailboxes, or update an earlier export.
 
     A damaged message is named and passed over, and the exit status is then 1.
 
@@ -93,6 +93,3 @@ def _print_summary(headline: str, report: Report) -> int:
         parts.append(counted(report.problems, "problem"))
     print_line(", ".join(parts))
     return 1 if report.problems else 0
-
-
-COMMANDS = [import_, export]

@@ -65,6 +65,3 @@ def undelete(
     elif not dry_run:
         print_json({"undeleted": result.copied})
     return report_problems(selector.problems + result.problems)
-
-
-COMMANDS = [undelete]

@@ -24,9 +24,10 @@ from lmtp_deliver.text.display import counted, size_text
 def purge(
     context: Context, user: str | None, dry_run: bool, compact: bool, erase: bool, as_json: bool
 ) -> int:
-    """Free the space of mail that was expunged more than storage.keep_deleted ago.
+    """Free the space of expunged mail.
 
-    With no USER, for everyone; that also collects unreferenced attachments and temporary files.
+    Mail is purged once it was expunged more than storage.keep_deleted ago. With no USER, this is
+    done for everyone, and unreferenced attachments and temporary files are collected too.
 
     \b
     Example:
@@ -83,6 +84,3 @@ def convert(context: Context, user: str, format: Literal["mdbox", "sdbox"]) -> N
     """
     converted = context.store().account(user).convert(format)
     print_line(f"converted {counted(converted, 'message')} to {format}")
-
-
-COMMANDS = [purge, altmove, convert]

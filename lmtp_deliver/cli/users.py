@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_error, print_json, print_line
 from lmtp_deliver.cli.parameters import SIZE, json_option, user_argument
 from lmtp_deliver.errors import SettingsError, describe
@@ -26,7 +27,7 @@ from store import (
 )
 
 
-@click.group("user")
+@click.group("user", cls=CommandGroup)
 def users() -> None:
     """Add, list, rename and remove the users in users.file. A running server notices at once.
 
@@ -70,7 +71,9 @@ def add(context: Context, user: str, quota: int | None, password_stdin: bool) ->
 @user_argument
 @click.pass_obj
 def set_password(context: Context, user: str) -> None:
-    """Set a user's password, from a prompt or from the first line of standard input.
+    """Set a user's password.
+
+    It is read from a prompt, or from the first line of standard input.
 
     \b
     Example:
@@ -254,6 +257,3 @@ def _store_if_any(context: Context, *, read_only: bool = False) -> Store | None:
         if context.settings.storage.create:
             return None
         raise
-
-
-COMMANDS = [users]
