@@ -17,6 +17,7 @@ recoverable  Which messages `undelete` and `restore` bring back.
 groups       The list of commands in --help.
 output       Lines, JSON, errors and progress bars.
 listing      Lists of messages.
+table        Their layout, for a pipe or a terminal.
 recording    The outcome of upkeep commands, for the metrics.
 """
 

@@ -10,7 +10,7 @@ from lmtp_deliver import errors
 from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.criteria import Criteria, criteria_options
 from lmtp_deliver.cli.listing import RecoverablePrinter
-from lmtp_deliver.cli.output import print_line, progress_bar, report_problems
+from lmtp_deliver.cli.output import print_line, progress_bar, report_problems, terminal_width
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.cli.recoverable import Selector, deleted_since_option, dry_run_option
 from lmtp_deliver.errors import SettingsError
@@ -118,7 +118,9 @@ def restore(
     selector = Selector(criteria, deleted_since, printer)
     needs_selector = criteria or deleted_since or dry_run
     store = context.store(create=context.settings.storage.create, read_only=dry_run)
-    with progress_bar("Restoring") as progress:
+    # On a terminal, the lines of a dry run would be printed onto the end of the progress bar.
+    lists_on_terminal = dry_run and terminal_width() is not None
+    with progress_bar("Restoring", enabled=not lists_on_terminal) as progress:
         result = store.restore(
             user,
             directory,

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from lmtp_deliver.cli.output import print_error, print_json, print_line, timestamp
+from lmtp_deliver.cli.output import print_error, print_json, print_line, terminal_width, timestamp
+from lmtp_deliver.cli.table import PipeTable, TerminalTable
 from lmtp_deliver.text.charsets import decode_field
-from lmtp_deliver.text.display import size_text
 from store import (
     DamagedError,
     Mailbox,
@@ -24,12 +24,15 @@ class MessagePrinter:
 
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json
+        width = terminal_width()
+        self._table = TerminalTable(width) if width else PipeTable()
         self.had_errors = False
 
     def print_heading(self, heading: str) -> None:
         """Print a heading above the messages that follow. JSON has no headings."""
         if not self._as_json:
-            print_line(f"{heading}:")
+            for line in self._table.heading(f"{heading}:"):
+                print_line(line)
 
     def print_messages(self, mailbox: Mailbox, messages: Iterable[Message]) -> None:
         """Print some of a mailbox's messages."""
@@ -57,7 +60,7 @@ class MessagePrinter:
         if self._as_json:
             print_json(location | _json_fields(message, sender, subject))
         else:
-            print_line(_row(message, sender, subject))
+            print_line(self._table.row(message, sender, subject))
 
 
 class RecoverablePrinter:
@@ -88,11 +91,3 @@ def _json_fields(message: Message, sender: str, subject: str) -> dict[str, Any]:
         "subject": subject,
         "received": timestamp(message.received),
     }
-
-
-def _row(message: Message, sender: str, subject: str) -> str:
-    received = f"{message.received:%Y-%m-%d %H:%M}"
-    size = size_text(message.size)
-    flags = f"  ({' '.join(sorted(message.flags))})" if message.flags else ""
-    row = f"{message.uid:>6}  {received}  {size:>10}  {sender:<30.30}  {subject}{flags}"
-    return row.replace("\t", " ")

@@ -1,6 +1,7 @@
 """Print results on standard output, and errors and progress on standard error."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,15 +14,29 @@ from lmtp_deliver.text.display import printable
 
 T = TypeVar("T")
 
+_DEFAULT_TERMINAL_WIDTH = 80
 
-def print_line(line: str) -> None:
-    """Print one line of text, which may come from mail.
+
+def displayable(text: str) -> str:
+    """Return text, which may come from mail, in a form that is safe for standard output.
 
     Control characters other than tab are escaped, and "?" replaces what the locale cannot encode.
     """
     encoding = sys.stdout.encoding or "utf-8"
-    safe = printable(line, keep="\t").encode(encoding, "replace").decode(encoding)
-    sys.stdout.write(safe + "\n")
+    return printable(text, keep="\t").encode(encoding, "replace").decode(encoding)
+
+
+def terminal_width() -> int | None:
+    """Return the width of the terminal on standard output, or None if that is not a terminal."""
+    if not sys.stdout or not sys.stdout.isatty():
+        return None
+    # A terminal whose size was never set, such as a serial line, reports 0.
+    return os.get_terminal_size(sys.stdout.fileno()).columns or _DEFAULT_TERMINAL_WIDTH
+
+
+def print_line(line: str) -> None:
+    """Print one line of text, made safe by displayable()."""
+    sys.stdout.write(displayable(line) + "\n")
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -53,12 +68,14 @@ def timestamp(moment: datetime) -> str:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int | None], None] | None]:
+def progress_bar(
+    label: str, *, enabled: bool = True
+) -> Iterator[Callable[[int, int | None], None] | None]:
     """Show a progress bar, and yield a function `update(done, total)`.
 
-    If standard error is not a terminal, show nothing and yield None.
+    If the bar is not enabled, or standard error is not a terminal, show nothing and yield None.
     """
-    if not sys.stderr.isatty():
+    if not enabled or not sys.stderr.isatty():
         yield None
         return
     # rich is imported only here, so that other runs start without it.

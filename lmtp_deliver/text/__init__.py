@@ -7,4 +7,5 @@ display   Escape control characters, and format counts and sizes.
 files     Read a text file in whatever encoding an editor saved it.
 message   Decode a whole message into its text and attachments.
 utf7      Encode and decode IMAP mailbox names.
+width     Measure and cut text by the cells that it takes on a terminal.
 """
