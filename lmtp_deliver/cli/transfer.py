@@ -1,4 +1,7 @@
-"""Commands that bring mail into the store, and take it out."""
+"""Commands that bring mail into the store, and take it out.
+
+Each imports the code of the formats only when it runs, so that other commands start without it.
+"""
 
 from pathlib import Path
 
@@ -8,9 +11,7 @@ from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.output import print_error, print_line, with_progress
 from lmtp_deliver.cli.parameters import mailbox_option, user_argument
 from lmtp_deliver.text.display import counted
-from lmtp_deliver.transfer import exporter, importer
 from lmtp_deliver.transfer.report import Report, TransferError
-from lmtp_deliver.transfer.sources import Source
 
 
 @click.command("import")
@@ -35,6 +36,9 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
       lmtp-deliver import bob@example.org ~bob/Maildir
       lmtp-deliver import bob@example.org 2019.mbox --mailbox Archive/2019
     """
+    from lmtp_deliver.transfer import importer
+    from lmtp_deliver.transfer.sources import Source
+
     report = Report(print_error)
     source = Source(paths, mailbox, report)
     if not source.folders:
@@ -73,6 +77,8 @@ def export(context: Context, user: str, directory: Path, format: str, layout: st
       lmtp-deliver export bob@example.org out/ --format eml
       lmtp-deliver export bob@example.org ~bob/Maildir --format maildir
     """
+    from lmtp_deliver.transfer import exporter
+
     if layout and format != "maildir":
         raise click.UsageError("--layout needs --format maildir.", click.get_current_context())
     report = Report(print_error)

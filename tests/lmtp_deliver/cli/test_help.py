@@ -70,7 +70,8 @@ def test_a_narrow_terminal_wraps_summaries_instead_of_cutting_them():
         assert f"{command.name} {first_sentence(command)}" in unwrapped
 
 
-def test_starting_imports_neither_the_server_nor_rich():
+def test_starting_imports_nothing_slow_that_few_commands_need():
     code = "import sys, lmtp_deliver.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"rich", "mailparser", "lmtp_deliver.server.supervisor"} & set(loaded)
+    slow = {"rich", "mailparser", "lmtp_deliver.server.supervisor", "lmtp_deliver.transfer.mbox"}
+    assert not slow & set(loaded)
