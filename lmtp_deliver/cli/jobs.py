@@ -7,59 +7,60 @@ import click
 
 from lmtp_deliver import errors
 from lmtp_deliver.cli.backup import backup
-from lmtp_deliver.cli.common import Context, complain
+from lmtp_deliver.cli.context import Context
+from lmtp_deliver.cli.output import print_error
 from lmtp_deliver.cli.recovery import check
 from lmtp_deliver.cli.upkeep import purge
 from lmtp_deliver.runtime import job_records
 
 
-def _run(context: Context, command: click.Command, **parameters: Any) -> bool:
+def _run_step(context: Context, command: click.Command, **parameters: Any) -> bool:
     """Run another command as one step, and return whether it succeeded. An error is printed."""
     try:
-        with context:  # closes the store that the step has opened
+        with context:  # Leaving the block closes the store that the step has opened.
             status = click.get_current_context().invoke(command, **parameters)
     except Exception as error:
-        complain(errors.describe(error))
+        print_error(errors.describe(error))
         status = 1
-    if sys.stdout:  # None if the caller has closed it
-        sys.stdout.flush()  # the next step may take hours, and the log should show this one
+    # The next step may take hours, and the job's log should show this step's output meanwhile.
+    if sys.stdout:  # sys.stdout is None if the caller has closed it.
+        sys.stdout.flush()
     return bool(status == 0)
 
 
 @click.command()
 @click.pass_obj
 def nightly(context: Context) -> int:
-    """Back up if backup.directory is set, then run `purge --compact`.
+    """Run `backup`, then `purge --compact`.
 
-    If the backup fails, nothing is purged.
+    The backup is made only if backup.directory is set. If it fails, nothing is purged.
 
     \b
     Example:
       lmtp-deliver -o backup.directory=/mnt/backup/mail nightly
     """
     directory = context.settings.backup.directory
-    if directory and not _run(context, backup, directory=directory):
-        complain("purge was skipped, because the backup failed; mend that, and run this again")
+    if directory and not _run_step(context, backup, directory=directory):
+        print_error("purge was skipped, because the backup failed; mend that, and run this again")
         job_records.record(context.settings.storage.root, "purge", succeeded=False)
         return 1
-    return 0 if _run(context, purge, compact=True) else 1
+    purged = _run_step(context, purge, compact=True)
+    return 0 if purged else 1
 
 
 @click.command()
 @click.pass_obj
 def weekly(context: Context) -> int:
-    """Run `check`, then `backup --verify` if backup.directory is set.
+    """Run `check`, then `backup --verify`.
 
-    The backup is verified even if the check fails, since that is when it will be needed.
+    The backup is verified only if backup.directory is set. That is done even if the check fails,
+    since that is when the backup will be needed.
 
     \b
     Example:
       lmtp-deliver -o backup.directory=/mnt/backup/mail weekly
     """
-    results = [_run(context, check)]
+    successes = [_run_step(context, check)]
     if directory := context.settings.backup.directory:
-        results.append(_run(context, backup, directory=directory, verify=True))
-    return 0 if all(results) else 1
-
-
-COMMANDS = [nightly, weekly]
+        successes.append(_run_step(context, backup, directory=directory, verify=True))
+    return 0 if all(successes) else 1
