@@ -8,7 +8,7 @@ import store
 
 
 class AgentError(Exception):
-    """Its text says what, where and what to do, in one line."""
+    """An error that we expect. Its text says what, where and what to do, in one line."""
 
 
 class SettingsError(AgentError):
@@ -16,19 +16,19 @@ class SettingsError(AgentError):
 
 
 class BadRecipientError(AgentError):
-    pass
+    """A recipient's address is malformed, or cannot be the name of an account."""
 
 
 class UnknownUserError(AgentError):
-    pass
+    """The user directory is sure that there is no such user, so the mail bounces."""
 
 
 class BadSenderError(AgentError):
-    pass
+    """The envelope sender holds control characters."""
 
 
 class TooLargeError(AgentError):
-    pass
+    """A message is over lmtp.max_message_size."""
 
 
 class OverQuotaForNowError(store.OverQuotaError):
@@ -36,8 +36,12 @@ class OverQuotaForNowError(store.OverQuotaError):
 
 
 class Outcome(NamedTuple):
+    """How a failed delivery is reported."""
+
     reply: str
-    exit_code: int  # of `deliver`, from sysexits
+    """The LMTP reply."""
+    exit_code: int
+    """The exit code of `deliver`, from sysexits.h."""
 
 
 _OUR_TROUBLE = Outcome("451 4.3.0 Temporary local problem, try again later", os.EX_TEMPFAIL)
@@ -54,18 +58,24 @@ _OUTCOMES: dict[type[BaseException], Outcome] = {
 
 
 def outcome(error: BaseException) -> Outcome:
-    """Whatever is not listed is our own trouble, and must never bounce mail."""
+    """Return the reply and the exit code for an error.
+
+    An error whose exact type is not in the table is our own trouble, and must never bounce mail.
+    """
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return _DISK_FULL
     return _OUTCOMES.get(type(error), _OUR_TROUBLE)
 
 
 def is_expected(error: BaseException) -> bool:
-    """Anything else is a bug."""
+    """Return whether an error can happen in sound code. Any other error is a bug."""
     return isinstance(error, AgentError | store.StoreError | OSError)
 
 
 def describe(error: BaseException) -> str:
+    """Return an error's text for a log or a terminal, without a traceback."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) if is_expected(error) else f"internal error: {error!r}"
+    if is_expected(error):
+        return str(error)
+    return f"internal error: {error!r}"

@@ -1,1 +1,7 @@
-"""Passwords and SASL, for every protocol that has a login."""
+"""Passwords and SASL, for every protocol that has a login.
+
+Checking a password is slow on purpose, so it must not be done on an event loop.
+
+    passwords  Makes and checks hashes, in Dovecot's schemes.
+    sasl       Reads a client's credentials, and checks them against the user directory.
+"""

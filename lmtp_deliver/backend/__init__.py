@@ -1,1 +1,5 @@
-"""A process's open store and user directory."""
+"""A process's open store and user directory. Opening or using either may block.
+
+backend     Holds both for LMTP, IMAP and `deliver`.
+open_store  Turns the settings into the store's options, and opens the store.
+"""

@@ -10,13 +10,17 @@ from store import Options, Store
 
 
 def open_store(settings: Settings, *, create: bool = False, read_only: bool = False) -> Store:
-    if create and settings.service.user and not os.geteuid():
+    """Open the store. With `create`, a store that does not exist yet is made."""
+    if create and settings.service.user and os.geteuid() == 0:
         _make_roots_for_the_service(settings)
     return Store(settings.storage.root, store_options(settings), create=create, read_only=read_only)
 
 
 def _make_roots_for_the_service(settings: Settings) -> None:
-    """Whatever root then makes in them gets their owner."""
+    """Make the missing root directories, and give them to the service user.
+
+    The store gives whatever root makes inside a directory to the owner of that directory.
+    """
     storage = settings.storage
     for root in (storage.root, settings.attachments.root, storage.index_root, storage.alt_root):
         if isinstance(root, Path) and not os.path.lexists(root):
@@ -25,7 +29,9 @@ def _make_roots_for_the_service(settings: Settings) -> None:
 
 
 def store_options(settings: Settings) -> Options:
-    storage, attachments = settings.storage, settings.attachments
+    """Return the options of the store that the settings describe."""
+    storage = settings.storage
+    attachments = settings.attachments
     return Options(
         home=storage.home,
         min_free=storage.min_free,

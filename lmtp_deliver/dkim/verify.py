@@ -9,16 +9,21 @@ from lmtp_deliver.text.charsets import decode_bytes
 
 
 class Verdict(NamedTuple):
+    """The result for one DKIM-Signature field."""
+
     domain: str
     selector: str
     problem: str | None
+    """Why the signature fails, or None if it passes."""
 
 
 def verify(message: bytes, lookup: Lookup) -> list[Verdict]:
+    """Return a verdict for each signature of the message, in the order of its header."""
     import dkim
 
     def find_key(name: bytes, **_: Any) -> bytes:
-        if (record := lookup(name.decode())) is None:
+        record = lookup(name.decode())
+        if record is None:
             raise LookupError(f"no key at {name.decode()}")
         return record
 
@@ -27,16 +32,19 @@ def verify(message: bytes, lookup: Lookup) -> list[Verdict]:
     except (dkim.MessageFormatError, IndexError) as error:
         raise AgentError(f"the header is too malformed to verify: {error}") from None
     verdicts = []
-    fields = [value for name, value in verifier.headers if name.lower() == b"dkim-signature"]
-    for number, field in enumerate(fields):
+    signatures = [value for name, value in verifier.headers if name.lower() == b"dkim-signature"]
+    for number, signature in enumerate(signatures):
         try:
-            problem = None if verifier.verify(number, find_key) else "the signature does not match"
-        except Exception as error:  # dkimpy raises all kinds on malformed signatures
+            passes = verifier.verify(number, find_key)
+            problem = None if passes else "the signature does not match"
+        except Exception as error:  # dkimpy raises errors of all kinds on malformed signatures.
             problem = str(error) or repr(error)
-        verdicts.append(Verdict(_tag(field, b"d"), _tag(field, b"s"), problem))
+        domain = _tag_value(signature, b"d")
+        selector = _tag_value(signature, b"s")
+        verdicts.append(Verdict(domain, selector, problem))
     return verdicts
 
 
-def _tag(field: bytes, name: bytes) -> str:
-    found = re.search(rb"(?:^|;)\s*%s\s*=\s*([^;\s]*)" % name, field)
-    return decode_bytes(found[1]) if found else ""
+def _tag_value(signature: bytes, tag: bytes) -> str:
+    match = re.search(rb"(?:^|;)\s*%s\s*=\s*([^;\s]*)" % tag, signature)
+    return decode_bytes(match[1]) if match else ""

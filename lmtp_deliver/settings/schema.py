@@ -1,4 +1,8 @@
-"""Every setting, with its kind and its default. docs/settings.md says what each one means."""
+"""Every setting, with its kind and its default. docs/settings.md says what each one means.
+
+Each class is a section of the TOML file. A field is written `Annotated[type, kind] = default`,
+where the kind, from values.py, says how the value is read from text and shown again.
+"""
 
 import os
 import socket
@@ -44,14 +48,16 @@ _LOOPBACK = (IPv4Network("127.0.0.0/8"), IPv6Network("::1/128"))
 
 @dataclass(frozen=True)
 class Storage:
+    """[storage]: Where and how mail is stored."""
+
     root: Annotated[Path, PATH] = Path("mail-data")
     create: Switch = True
     home: Annotated[str, HOME] = Options.home
     min_free: Size = Options.min_free
     format: Annotated[Literal["mdbox", "sdbox"], choice("mdbox", "sdbox")] = Options.format
     rotate_size: Size = Options.rotate_size
-    rotate_interval: Annotated[float, optional(DURATION, 0)] = Options.rotate_interval
-    compression: Annotated[int, optional(integer(0, 19), 0)] = Options.compression
+    rotate_interval: Annotated[float, optional(DURATION, off=0)] = Options.rotate_interval
+    compression: Annotated[int, optional(integer(0, 19), off=0)] = Options.compression
     index_root: MaybePath = None
     alt_root: MaybePath = None
     lock_timeout: Duration = Options.lock_timeout
@@ -60,7 +66,10 @@ class Storage:
 
 @dataclass(frozen=True)
 class Attachments:
-    root: Annotated[Path | str | None, optional(ROOT_OR_BUCKET)] = None  # text is a bucket
+    """[attachments]: Which parts are stored apart, and where."""
+
+    # A Path is a directory, and a str is the URL of an S3 bucket.
+    root: Annotated[Path | str | None, optional(ROOT_OR_BUCKET)] = None
     ledger: Annotated[str | None, optional(LEDGER)] = field(default=None, repr=False)
     timeout: Duration = Options.attachments_timeout
     fanout: Annotated[int, integer(0, 3)] = Options.fanout
@@ -71,12 +80,16 @@ class Attachments:
 
 @dataclass(frozen=True)
 class Backup:
+    """[backup]: Where backups go, and how long they keep deleted mail."""
+
     directory: MaybePath = None
     keep_deleted: Duration = Options.backup_keep_deleted
 
 
 @dataclass(frozen=True)
 class Dkim:
+    """[dkim]: How signed mail is checked before it is saved."""
+
     check: Annotated[Literal["off", "body", "full"], choice("off", "body", "full")] = "body"
     keys: MaybePath = None
     nameservers: Annotated[tuple[Listener, ...], NAMESERVERS] = ()
@@ -85,30 +98,36 @@ class Dkim:
 
 @dataclass(frozen=True)
 class Users:
+    """[users]: Where the users are listed."""
+
     file: MaybePath = None
 
 
 @dataclass(frozen=True)
 class Quota:
-    default: Annotated[int, optional(SIZE, 0)] = 0
+    """[quota]: The default limit of an account, and the reply when it is reached."""
+
+    default: Annotated[int, optional(SIZE, off=0)] = 0
     defer: Switch = False
 
 
 @dataclass(frozen=True)
 class Lmtp:
+    """[lmtp]: The LMTP service, and how mail is delivered."""
+
     listen: Listeners = (Listener("127.0.0.1", 2424),)
-    # Text, since TOML's 0o660 would arrive here as 432.
+    # The mode is text, since TOML's 0o660 would arrive here as 432.
     socket_mode: Annotated[str, matching("0[0-7]{3}", 'a mode such as "0660"')] = "0666"
     socket_group: MaybeName = None
     allow: Annotated[tuple[IPv4Network | IPv6Network, ...], NETWORKS] = _LOOPBACK
     require_tls: Switch = False
     client_ca: MaybePath = None
     max_connections: Annotated[int, integer(1, 1 << 20)] = 1000
-    max_spool: Annotated[int, optional(SIZE, 0)] = 4 << 30
+    max_spool: Annotated[int, optional(SIZE, off=0)] = 4 << 30
     workers: Annotated[int, integer(1, 1024)] = len(os.sched_getaffinity(0))
     hostname: Annotated[str, matching(r"[\w.-]{1,253}", "a host name")] = socket.gethostname()
-    max_message_size: Annotated[int, optional(SIZE, 0)] = 256 << 20
-    idle_timeout: Annotated[float, optional(DURATION, 0)] = 300
+    max_message_size: Annotated[int, optional(SIZE, off=0)] = 256 << 20
+    idle_timeout: Annotated[float, optional(DURATION, off=0)] = 300
     drain_timeout: Duration = 5
     recipient_delimiter: Annotated[str, matching(r"[^\w\s@]*_?[^\w\s@]*", "punctuation")] = "+"
     save_to_detail_mailbox: Switch = False
@@ -116,46 +135,65 @@ class Lmtp:
 
 @dataclass(frozen=True)
 class Imap:
+    """[imap]: The IMAP service, which is off unless it has an address to listen on."""
+
     listen: Listeners = ()
     listen_tls: Listeners = ()
     workers: Annotated[int, integer(1, 512)] = Lmtp.workers
     max_connections: Annotated[int, integer(1, 1 << 20)] = 1000
     max_client_connections: Annotated[int, integer(1, 1 << 20)] = 30
     login_timeout: Duration = 60
-    idle_timeout: Annotated[float, optional(DURATION, 0)] = 31 * 60
+    idle_timeout: Annotated[float, optional(DURATION, off=0)] = 31 * 60
     failure_delay: Duration = 2
     special_use: Annotated[tuple[str, ...], _SPECIAL_USES] = (
-        *("Archive=Archive", "Drafts=Drafts", "Junk=Junk", "Junk=Spam"),
-        *("Sent=Sent", "Sent=Sent Messages", "Sent=Sent Items"),
-        *("Trash=Trash", "Trash=Deleted Messages", "Trash=Deleted Items"),
+        "Archive=Archive",
+        "Drafts=Drafts",
+        "Junk=Junk",
+        "Junk=Spam",
+        "Sent=Sent",
+        "Sent=Sent Messages",
+        "Sent=Sent Items",
+        "Trash=Trash",
+        "Trash=Deleted Messages",
+        "Trash=Deleted Items",
     )
 
 
 @dataclass(frozen=True)
 class Tls:
+    """[tls]: The certificate for both LMTP and IMAP."""
+
     cert: MaybePath = None
     key: MaybePath = None
 
 
 @dataclass(frozen=True)
 class Service:
+    """[service]: Who the service runs as, if root starts it."""
+
     user: MaybeName = None
     group: MaybeName = None
 
 
 @dataclass(frozen=True)
 class Metrics:
+    """[metrics]: Where /metrics, /health and /ready are served."""
+
     listen: Listeners = ()
 
 
 @dataclass(frozen=True)
 class Log:
+    """[log]: What is logged, and in which format."""
+
     format: Annotated[str, choice("text", "json")] = "text"
     level: Annotated[str, choice("info", "warning", "error")] = "info"
 
 
 @dataclass(frozen=True)
 class Settings:
+    """All settings, with a field for each section."""
+
     storage: Storage = field(default_factory=Storage)
     attachments: Attachments = field(default_factory=Attachments)
     backup: Backup = field(default_factory=Backup)

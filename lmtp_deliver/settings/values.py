@@ -1,4 +1,4 @@
-"""The kinds of value that settings have. Each reads from text, and prints as TOML."""
+"""The kinds of value that settings have. Each is read from text, and shown as TOML."""
 
 import ipaddress
 import json
@@ -11,19 +11,36 @@ from typing import Any, NamedTuple
 
 from store import Options
 
-_OFF = ("", "none", "off")
-_SIZES = {"T": 1 << 40, "G": 1 << 30, "M": 1 << 20, "K": 1 << 10}
-_SECONDS = {"y": 365 * 86400, "w": 7 * 86400, "d": 86400, "h": 3600, "m": 60, "s": 1}
-_TIME_UNIT = r"(y)(?:ears?)?|(w)(?:eeks?)?|(d)(?:ays?)?|(h)(?:ours?)?|(m)(?:in(?:ute)?s?)?|(s)(?:ec(?:ond)?s?)?"  # noqa: E501
-_HARMLESS = re.compile(r"(host|port|dbname|user|sslmode|sslrootcert|target_session_attrs)=.*")
-_NUMBER = r"([0-9]{1,18}(?:\.[0-9]+)?)\s*"
+_OFF_WORDS = ("none", "off")
+_TRUE_WORDS = ("true", "yes", "on", "1")
+_FALSE_WORDS = ("false", "no", "off", "0")
+_MAX_PORT = 65535
+
+# The largest unit comes first, which _in_largest_unit() relies on.
+_BYTES_IN = {"T": 1 << 40, "G": 1 << 30, "M": 1 << 20, "K": 1 << 10}
+_SECONDS_IN = {"y": 365 * 86400, "w": 7 * 86400, "d": 86400, "h": 3600, "m": 60, "s": 1}
+_NUMBER = r"(?P<number>[0-9]{1,18}(?:\.[0-9]+)?)\s*"
+_SIZE = re.compile(_NUMBER + r"(?:(?P<unit>[KMGT])(?:I?B)?|B)?")
+_DURATION = re.compile(
+    _NUMBER + r"(?P<unit>y|years?|w|weeks?|d|days?|h|hours?|m|mins?|minutes?|s|secs?|seconds?)?"
+)
+_HOST_AND_PORT = re.compile(
+    r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})"
+)
+_JSON_ARRAY_START = re.compile(r'\[\s*["\]]')  # A bracket alone may also begin [::1]:24.
+_USER_AND_PASSWORD = re.compile(r"(?P<user>//[^@/]*?)(?::|%3a)[^@/]*@", re.IGNORECASE)
+_HARMLESS_PARAMETER = re.compile(
+    r"(host|port|dbname|user|sslmode|sslrootcert|target_session_attrs)=.*"
+)
 
 
 class Kind(NamedTuple):
-    """`read` takes the text and the directory that relative paths start from."""
+    """How the values of one kind are read and shown."""
 
     read: Callable[[str, Path], Any]
+    """Takes the text and the directory that relative paths start from. Raises ValueError."""
     show: Callable[[Any], object] = lambda value: value
+    """Turns a value into a string, a number, a boolean or a list, as it would stand in TOML."""
     is_list: bool = False
 
 
@@ -33,39 +50,55 @@ class Listener(NamedTuple):
     host: str
     port: int | None
 
+    @property
+    def is_unix(self) -> bool:
+        """Whether this is a Unix socket, whose path is then in `host`."""
+        return self.port is None
+
     def __str__(self) -> str:
-        if self.port is None:
+        if self.is_unix:
             return f"unix:{self.host}"
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        if ":" in self.host:
+            return f"[{self.host}]:{self.port}"
+        return f"{self.host}:{self.port}"
 
 
 def parse_size(text: str) -> int:
-    if not (found := re.fullmatch(_NUMBER + r"(?:([KMGT])(?:I?B)?|B)?", text.strip().upper())):
+    """Return the bytes in a size such as 16K or 10 MiB. Every unit is a power of 1024."""
+    match = _SIZE.fullmatch(text.strip().upper())
+    if not match:
         raise ValueError(f"{text!r} is not a size such as 16K or 10 MiB")
-    if "." in found[1] and not found[2]:
+    if "." in match["number"] and not match["unit"]:
         raise ValueError(f"{text!r} is not a whole number of bytes; drop the dot, or add a unit")
-    return int(Decimal(found[1]) * _SIZES.get(found[2], 1))
+    return int(Decimal(match["number"]) * _BYTES_IN.get(match["unit"], 1))
 
 
 def parse_duration(text: str) -> float:
-    """In seconds, which is also the unit of a bare number."""
-    if not (found := re.fullmatch(f"{_NUMBER}(?:{_TIME_UNIT})?", text.strip().lower())):
+    """Return the seconds in a duration such as 15m or 30 days. A bare number is in seconds."""
+    match = _DURATION.fullmatch(text.strip().lower())
+    if not match:
         raise ValueError(f"{text!r} is not a duration such as 90s, 15m, 24h, 30d or 0")
-    return float(found[1]) * _SECONDS[next(filter(None, found.groups()[1:]), "s")]
+    unit = match["unit"] or "s"
+    return float(match["number"]) * _SECONDS_IN[unit[0]]
 
 
-def _in_units(value: float, units: dict[str, int]) -> str:
-    exact = (f"{value // n:.0f}{unit}" for unit, n in units.items() if value and not value % n)
-    return next(exact, str(value).removesuffix(".0"))
+def _in_largest_unit(value: float, units: dict[str, int]) -> str:
+    """Show a value in the largest unit that divides it, or else as a bare number."""
+    for unit, unit_size in units.items():
+        if value and value % unit_size == 0:
+            return f"{value // unit_size:.0f}{unit}"
+    return str(value).removesuffix(".0")
 
 
-def _boolean(text: str, _: Path) -> bool:
-    if text.lower() not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise ValueError(f"{text!r} is neither true nor false")
-    return text.lower() in ("true", "yes", "on", "1")
+def _read_boolean(text: str, _: Path) -> bool:
+    if text.lower() in _TRUE_WORDS:
+        return True
+    if text.lower() in _FALSE_WORDS:
+        return False
+    raise ValueError(f"{text!r} is neither true nor false")
 
 
-def _path(text: str, base: Path) -> Path:
+def _read_path(text: str, base: Path) -> Path:
     if not text or "\0" in text or "://" in text:
         raise ValueError(f"{text!r} is not a path")
     try:
@@ -75,39 +108,72 @@ def _path(text: str, base: Path) -> Path:
     return base / Path(text).expanduser()
 
 
-def _attachments_root(text: str, base: Path) -> Path | str:
-    return Options(attachments_root=text).bucket or _path(text, base)
+def _show_path(path: Path) -> str:
+    return str(path.absolute())
+
+
+# The next three leave the checking to the store's Options, which raise for a faulty value.
+
+
+def _read_home(text: str, _: Path) -> str:
+    return Options(home=text).home
+
+
+def _read_ledger(text: str, _: Path) -> str | None:
+    return Options(attachments_ledger=text).attachments_ledger
+
+
+def _read_root_or_bucket(text: str, base: Path) -> Path | str:
+    return Options(attachments_root=text).bucket or _read_path(text, base)
+
+
+def _show_root_or_bucket(root: Path | str) -> str:
+    return _show_path(root) if isinstance(root, Path) else root
 
 
 def _without_password(url: str) -> str:
-    """Any parameter may be a secret, or a piece of one, unless it is known not to be."""
-    place, mark, query = re.sub(r"(?i)(//[^@/]*?)(?::|%3a)[^@/]*@", r"\1:***@", url).partition("?")
-    shown = (each if _HARMLESS.fullmatch(each) else "***" for each in query.split("&") if each)
-    return place + mark + "&".join(shown)
+    """Return a database's URL with *** in place of whatever may be secret.
+
+    Any parameter may be a secret, or a piece of one, unless it is known not to be.
+    """
+    url = _USER_AND_PASSWORD.sub(r"\g<user>:***@", url)
+    location, question_mark, query = url.partition("?")
+    parameters = [
+        parameter if _HARMLESS_PARAMETER.fullmatch(parameter) else "***"
+        for parameter in query.split("&")
+        if parameter
+    ]
+    return location + question_mark + "&".join(parameters)
 
 
-def _listener(text: str, base: Path) -> Listener:
-    if text[:5].lower() == "unix:":
-        return Listener(str(_path(text[5:], base)), None)
-    found = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", text)
-    if not found or int(found[3]) > 65535:
+def _read_listener(text: str, base: Path) -> Listener:
+    scheme, colon, path = text.partition(":")
+    if colon and scheme.lower() == "unix":
+        return Listener(str(_read_path(path, base)), None)
+    match = _HOST_AND_PORT.fullmatch(text)
+    if not match or int(match["port"]) > _MAX_PORT:
         raise ValueError(f"{text!r} is not HOST:PORT, [::1]:PORT or unix:PATH")
-    return Listener(found[1] or found[2], int(found[3]))
+    return Listener(match["ipv6"] or match["host"], int(match["port"]))
 
 
-def _absolute(listener: Listener) -> str:
-    return f"unix:{Path(listener.host).absolute()}" if listener.port is None else str(listener)
+def _show_listener(listener: Listener) -> str:
+    if listener.is_unix:
+        return f"unix:{Path(listener.host).absolute()}"
+    return str(listener)
 
 
-def _nameserver(text: str, base: Path) -> Listener:
+def _read_nameserver(text: str, base: Path) -> Listener:
     try:
-        ipaddress.ip_address((found := _listener(text, base)).host)
+        server = _read_listener(text, base)
+        ipaddress.ip_address(server.host)
     except ValueError:
         raise ValueError(f"{text!r} is not an IP address and port such as 127.0.0.1:53") from None
-    return found
+    return server
 
 
 def integer(low: int, high: int) -> Kind:
+    """Return the kind of the whole numbers from `low` to `high`, both included."""
+
     def read(text: str, _: Path) -> int:
         if not re.fullmatch("[0-9]{1,18}", text) or not low <= int(text) <= high:
             raise ValueError(f"{text!r} is not a whole number from {low} to {high}")
@@ -117,6 +183,8 @@ def integer(low: int, high: int) -> Kind:
 
 
 def choice(*choices: str) -> Kind:
+    """Return the kind that takes one of these words, in either case."""
+
     def read(text: str, _: Path) -> str:
         if text.lower() not in choices:
             raise ValueError(f"{text!r} is not one of {', '.join(choices)}")
@@ -126,6 +194,8 @@ def choice(*choices: str) -> Kind:
 
 
 def matching(pattern: str, description: str) -> Kind:
+    """Return the kind of the text that matches a pattern. An error names the description."""
+
     def read(text: str, _: Path) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
             raise ValueError(f"{text!r} is not {description}")
@@ -134,36 +204,52 @@ def matching(pattern: str, description: str) -> Kind:
     return Kind(read)
 
 
-def optional(kind: Kind, nothing: object = None) -> Kind:
-    """An empty value, as an unset shell variable leaves, does not lift a limit."""
-    off = _OFF if nothing is None else set(_OFF) - {""}
-    return Kind(
-        lambda text, base: nothing if text.lower() in off else kind.read(text, base),
-        lambda value: "off" if value == nothing else kind.show(value),
-    )
+def optional(kind: Kind, off: object = None) -> Kind:
+    """Return a kind that also takes the words "off" and "none", and reads them as `off`.
+
+    Empty text means off only where `off` is None. An unset shell variable leaves empty text, and
+    that must not lift a limit.
+    """
+
+    def read(text: str, base: Path) -> Any:
+        if text.lower() in _OFF_WORDS or (not text and off is None):
+            return off
+        return kind.read(text, base)
+
+    def show(value: Any) -> object:
+        return "off" if value == off else kind.show(value)
+
+    return Kind(read, show)
 
 
 def list_of(kind: Kind) -> Kind:
-    """A JSON array, or items with commas between them."""
+    """Return the kind of a list, written as a JSON array or with commas between its items."""
 
     def read(text: str, base: Path) -> tuple[Any, ...]:
-        if text.lower() in _OFF:
+        if not text or text.lower() in _OFF_WORDS:
             return ()
-        items = json.loads(text) if re.match(r'\[\s*["\]]', text) else text.split(",")
+        items = json.loads(text) if _JSON_ARRAY_START.match(text) else text.split(",")
         return tuple(kind.read(str(item).strip(), base) for item in items)
 
-    return Kind(read, lambda values: list(map(kind.show, values)), is_list=True)
+    def show(values: tuple[Any, ...]) -> list[object]:
+        return [kind.show(value) for value in values]
+
+    return Kind(read, show, is_list=True)
 
 
-HOME = Kind(lambda text, _: Options(home=text).home)
-BOOLEAN = Kind(_boolean)
-SIZE = Kind(lambda text, _: parse_size(text), lambda value: _in_units(value, _SIZES))
-DURATION = Kind(lambda text, _: parse_duration(text), lambda value: _in_units(value, _SECONDS))
-PATH = Kind(_path, lambda path: str(path.absolute()))
-ROOT_OR_BUCKET = Kind(_attachments_root, lambda x: PATH.show(x) if isinstance(x, Path) else x)
-LEDGER = Kind(
-    lambda text, _: Options(attachments_ledger=text).attachments_ledger, _without_password
+HOME = Kind(_read_home)
+BOOLEAN = Kind(_read_boolean)
+SIZE = Kind(
+    read=lambda text, _: parse_size(text),
+    show=lambda size: _in_largest_unit(size, _BYTES_IN),
 )
-LISTENERS = list_of(Kind(_listener, _absolute))
-NAMESERVERS = list_of(Kind(_nameserver, str))
-NETWORKS = list_of(Kind(lambda text, _: ipaddress.ip_network(text), str))
+DURATION = Kind(
+    read=lambda text, _: parse_duration(text),
+    show=lambda seconds: _in_largest_unit(seconds, _SECONDS_IN),
+)
+PATH = Kind(_read_path, _show_path)
+ROOT_OR_BUCKET = Kind(_read_root_or_bucket, _show_root_or_bucket)
+LEDGER = Kind(_read_ledger, _without_password)
+LISTENERS = list_of(Kind(_read_listener, _show_listener))
+NAMESERVERS = list_of(Kind(_read_nameserver, show=str))
+NETWORKS = list_of(Kind(read=lambda text, _: ipaddress.ip_network(text), show=str))

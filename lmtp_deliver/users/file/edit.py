@@ -16,31 +16,35 @@ _ACL = "system.posix_acl_access"
 
 
 def add(path: Path, account: str, password: str, quota: int | None) -> None:
+    """Append a user's line, and create the file if there is none."""
     with _editing(path, create=True) as lines:
-        if _lines_of(account, lines, path):
+        if _indexes_of(account, lines, path):
             raise ConflictError(f"{account} is in {path} already")
         lines.append(passwd.new_line(account, password, quota))
 
 
 def set_password(path: Path, account: str, password: str) -> None:
+    """Replace the password field in each of a user's lines."""
     with _editing(path) as lines:
-        for at in _lines_of(account, lines, path, needed=True):
-            lines[at] = passwd.with_password(lines[at], password)
+        for index in _indexes_of(account, lines, path, needed=True):
+            lines[index] = passwd.with_password(lines[index], password)
 
 
 def remove(path: Path, account: str, *, needed: bool = True) -> None:
+    """Remove a user's lines. With `needed`, raise NotFoundError if there are none."""
     with _editing(path) as lines:
-        for at in reversed(_lines_of(account, lines, path, needed=needed)):
-            del lines[at]
+        for index in reversed(_indexes_of(account, lines, path, needed=needed)):
+            del lines[index]
 
 
 def rename(path: Path, old: str, new: str) -> None:
+    """Change the name in each of a user's lines, and leave the other fields as they are."""
     with _editing(path) as lines:
-        if _lines_of(new, lines, path):
+        if _indexes_of(new, lines, path):
             raise ConflictError(f"{new} is in {path} already")
-        for at in _lines_of(old, lines, path, needed=True):
-            _, colon, other_fields = lines[at].partition(":")
-            lines[at] = new + colon + other_fields
+        for index in _indexes_of(old, lines, path, needed=True):
+            _, colon, other_fields = lines[index].partition(":")
+            lines[index] = new + colon + other_fields
 
 
 def write_whole(path: Path, content: bytes) -> None:
@@ -49,29 +53,33 @@ def write_whole(path: Path, content: bytes) -> None:
         _replace(resolved, content)
 
 
-def _lines_of(account: str, lines: list[str], path: Path, *, needed: bool = False) -> list[int]:
-    found = [x.line - 1 for x in passwd.parse("\n".join(lines), path) if x.account == account]
-    if needed and not found:
+def _indexes_of(account: str, lines: list[str], path: Path, *, needed: bool = False) -> list[int]:
+    """Return where a user's lines are in the list. A file may name a user more than once."""
+    users = passwd.parse("\n".join(lines), path)
+    indexes = [user.line - 1 for user in users if user.account == account]
+    if needed and not indexes:
         raise NotFoundError(f"there is no user {account} in {path}")
-    return found
+    return indexes
 
 
 @contextmanager
 def _editing(path: Path, *, create: bool = False) -> Iterator[list[str]]:
-    with _locked_directory(path) as path:
-        text = "" if create and not path.exists() else read_text(path)
+    """Give the file's lines to be changed, and write them back unless the block raises."""
+    with _locked_directory(path) as resolved:
+        text = "" if create and not resolved.exists() else read_text(resolved)
         lines = text.removesuffix("\n").split("\n") if text else []
         yield lines
-        _replace(path, "".join(f"{line}\n" for line in lines).encode())
+        _replace(resolved, "".join(f"{line}\n" for line in lines).encode())
 
 
 @contextmanager
 def _locked_directory(path: Path) -> Iterator[Path]:
-    """Give the file's real path, and sync its directory afterwards."""
-    path = path.resolve()  # a symbolic link stays one
+    """Lock the file's directory, give the file's real path, and sync the directory afterwards."""
+    path = path.resolve()  # If the path is a symbolic link, its target is replaced and it stays.
     directory = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        fcntl.flock(directory, fcntl.LOCK_EX)  # the file's own lock would go with each rename
+        # A lock on the file itself would be lost each time the file is replaced.
+        fcntl.flock(directory, fcntl.LOCK_EX)
         yield path
         os.fsync(directory)
     finally:
@@ -79,32 +87,37 @@ def _locked_directory(path: Path) -> Iterator[Path]:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    new = path.with_name(f".{path.name}.new")
+    """Write and sync a temporary file, and then rename it over the path."""
+    temporary = path.with_name(f".{path.name}.new")
     try:
-        new.unlink(missing_ok=True)  # left by a crash
-        with open(os.open(new, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            _copy_access(path, file.fileno())
+        temporary.unlink(missing_ok=True)  # A crash may have left one.
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(descriptor, "wb") as file:
+            _copy_access(path, descriptor)
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
-        new.replace(path)
+            os.fsync(descriptor)
+        temporary.replace(path)
     except OSError as error:
         with suppress(OSError):
-            new.unlink()
+            temporary.unlink()
         raise SettingsError(
             f"cannot replace {path}, which is unchanged: {error.strerror}"
         ) from None
 
 
 def _copy_access(path: Path, descriptor: int) -> None:
-    """Through the descriptor, since others may be able to swap names in the directory."""
+    """Give the new file the owner, mode and ACL of the file at `path`, if there is one.
+
+    This goes through the descriptor, since others may be able to swap names in the directory.
+    """
     if path.exists():
         old = path.stat()
         os.fchown(descriptor, old.st_uid, old.st_gid)
         os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
-        with suppress(OSError):  # most files have none
+        with suppress(OSError):  # Most files have no ACL.
             os.setxattr(descriptor, _ACL, os.getxattr(path, _ACL))
-    elif os.geteuid() == 0:  # a server that is not root must be able to read it
+    elif os.geteuid() == 0:  # A server that is not root must be able to read the new file.
         directory = path.parent.stat()
         os.fchown(descriptor, directory.st_uid, directory.st_gid)
         os.fchmod(descriptor, 0o640)
