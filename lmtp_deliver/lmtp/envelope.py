@@ -5,37 +5,61 @@ from typing import NamedTuple
 
 _PATH = re.compile(
     r"""(?P<keyword>[A-Za-z]+)[ ]*:[ ]*
-        (?: < (?:@[^\s:<>"]*:)? (?P<bracketed> (?:"(?:[^"\\]|\\.)*+"|[^>])*+ ) >
-          | (?P<bare> [^\s<>]++ ) )
+        (?: <
+            (?:@[^\s:<>"]*:)?                                # A source route.
+            (?P<bracketed> (?:"(?:[^"\\]|\\.)*+"|[^>])*+ )   # A quoted string may hold a ">".
+            >
+          | (?P<bare> [^\s<>]++ )
+        )
         (?P<parameters> (?:[ ].*)? )""",
     re.VERBOSE | re.ASCII | re.DOTALL,
 )
-_KNOWN = {
+_KNOWN_PARAMETERS = {
     "FROM": {"AUTH", "BODY", "ENVID", "RET", "SIZE", "SMTPUTF8"},
     "TO": {"NOTIFY", "ORCPT"},
 }
+_MAX_CLIENT_NAME = 255
 
 
 class Path(NamedTuple):
+    """The argument of MAIL or RCPT."""
+
     address: str
+    """As it was sent, without angle brackets. It is empty for the null sender."""
     parameters: dict[str, str]
+    """The value of each parameter, by its name in upper case."""
     unknown: list[str]
+    """The names of the parameters that we do not support."""
 
 
 def parse_path(keyword: str, argument: str | None) -> Path | None:
-    """`keyword` is FROM or TO. A source route is dropped (RFC 5321 3.3)."""
-    found = _PATH.fullmatch(argument or "")
-    if not found or found["keyword"].upper() != keyword:
+    """Parse the argument of MAIL or RCPT, or return None if it is malformed.
+
+    `keyword` is FROM or TO. A source route is dropped (RFC 5321 3.3).
+    """
+    match = _PATH.fullmatch(argument or "")
+    if not match or match["keyword"].upper() != keyword:
         return None
-    pairs = (item.partition("=") for item in found["parameters"].split(" ") if item)
-    parameters = {name.upper(): value for name, _, value in pairs}
-    address = found["bare"] or found["bracketed"]
-    return Path(address, parameters, sorted(parameters.keys() - _KNOWN[keyword]))
+    parameters = {}
+    for parameter in match["parameters"].split(" "):
+        if parameter:
+            name, _, value = parameter.partition("=")
+            parameters[name.upper()] = value
+    address = match["bare"] or match["bracketed"]
+    unknown = sorted(parameters.keys() - _KNOWN_PARAMETERS[keyword])
+    return Path(address, parameters, unknown)
 
 
 def client_name(greeting: str, peer: object) -> str:
-    """The client as a Received field names it (RFC 5321 4.4), safe whatever it has said."""
-    name = re.sub(r"[^\w.:\[\]-]", "?", greeting[:255], flags=re.ASCII)
+    """Return the client's name for a Received field (RFC 5321 4.4).
+
+    `greeting` is the argument of LHLO. The result is safe in a header whatever that holds.
+    `peer` is the socket's peer name, which is a tuple only for TCP.
+    """
+    name = re.sub(r"[^\w.:\[\]-]", "?", greeting[:_MAX_CLIENT_NAME], flags=re.ASCII)
     if not isinstance(peer, tuple):
         return name
-    return f"{name} ([IPv6:{peer[0]}])" if ":" in peer[0] else f"{name} ([{peer[0]}])"
+    ip_address = peer[0]
+    if ":" in ip_address:
+        return f"{name} ([IPv6:{ip_address}])"
+    return f"{name} ([{ip_address}])"

@@ -1,93 +1,118 @@
-"""A message on its way from the socket to the threads that hash and save it."""
+"""Pass one message from the event loop to the threads that spool and save it.
+
+The event loop waits for each thread before it goes on with the message, so the message's Delivery
+is never used by two threads at once.
+"""
 
 import asyncio
 import time
-from concurrent.futures import Executor
-from typing import NamedTuple
 
 from lmtp_deliver import errors
-from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.delivery.deliver import Delivery, Results
-from lmtp_deliver.delivery.group_commit import GroupCommit
-from lmtp_deliver.runtime.metrics import Counters
+from lmtp_deliver.lmtp.shared import Shared
 from store import NoSpaceError, Saved
 
-_HAND_OVER = 512 << 10  # smaller mail reaches a thread in one step
-
-
-class Shared(NamedTuple):
-    """What all connections of a worker have in common."""
-
-    backend: Backend
-    group_commit: GroupCommit
-    counters: Counters
-    savers: Executor  # for large mail, so that a slow save holds up no recipient
-    uploaders: Executor  # for mail with a part for S3, so that an outage holds up no other
+_SPOOL_EVERY = 512 << 10
+"""Blocks are gathered up to this size. Smaller mail goes to a thread only once, to be saved."""
 
 
 class MessageReceiver:
+    """Takes one message. Call add() for each block, and then either finish() or abandon()."""
+
     def __init__(self, shared: Shared, delivery: Delivery) -> None:
         self._shared = shared
         self._delivery = delivery
-        self._held: list[bytes] = []
-        self._size = self._spooled = 0
+        self._buffer: list[bytes] = []
+        """The blocks that the delivery has not been given yet."""
+        self._buffered_size = 0
+        self._reserved_size = 0
+        """The bytes of this message that count against lmtp.max_spool."""
 
     async def add(self, block: bytes) -> None:
-        """Nothing is read meanwhile, so TCP holds back a client that outruns the disk."""
-        self._held.append(block)
-        self._size += len(block)
-        if self._size >= _HAND_OVER:
-            data, self._held, self._size = b"".join(self._held), [], 0
-            await asyncio.get_running_loop().run_in_executor(
-                None, self._write, data, self._room(data)
-            )
-            if self._delivery.has_failed:
-                self._release()
+        """Take the next block, and have a thread spool the buffer if that is full.
 
-    def _room(self, data: bytes) -> bool:
-        counters, limit = self._shared.counters, self._shared.backend.settings.lmtp.max_spool
-        self._spooled += len(data)
-        counters.add("spool", len(data))
-        return not limit or counters.table.total("spool") <= limit
+        The caller reads nothing meanwhile, so TCP holds back a client that outruns the disk.
+        """
+        self._buffer.append(block)
+        self._buffered_size += len(block)
+        if self._buffered_size < _SPOOL_EVERY:
+            return
+        data = b"".join(self._buffer)
+        self._buffer = []
+        self._buffered_size = 0
 
-    def _write(self, data: bytes, has_room: bool) -> None:
+        # The room is reserved here, since only the event loop may change the counters.
+        has_room = self._reserve_spool(len(data))
+        await asyncio.get_running_loop().run_in_executor(None, self._spool, data, has_room)
+        if self._delivery.has_failed:
+            self._release_spool()  # A delivery that fails frees its spool at once.
+
+    def _spool(self, data: bytes, has_room: bool) -> None:
+        """Give data to the delivery. This runs in a thread."""
         if not has_room:
             self._delivery.fail(NoSpaceError("the mail on its way in is over lmtp.max_spool"))
+        # A delivery that has failed still counts the bytes, to tell if the message is too large.
         self._delivery.write(data)
 
     async def finish(self) -> list[str]:
-        """RFC 2033 4.2: a reply for each accepted RCPT, even for one that repeats another."""
-        last, started = b"".join(self._held), time.monotonic()
+        """Save the message, and return the replies. A 250 among them means a durable copy.
+
+        Each accepted RCPT gets a reply, even one that repeats another (RFC 2033 4.2).
+        """
+        last_piece = b"".join(self._buffer)
+        started = time.monotonic()
         try:
-            results = await self._save(last)
+            results = await self._save(last_piece)
         finally:
-            self._release()
-        replies = list(map(_reply, results))
+            self._release_spool()
+        replies = [_reply_for(result) for result in results]
         self._shared.counters.count_replies("delivery", replies)
         self._shared.counters.count_message(results, time.monotonic() - started)
         return replies
 
-    async def _save(self, last: bytes) -> Results:
-        delivery, shared = self._delivery, self._shared
-        if delivery.may_join_a_group(len(last)):
-            return await shared.group_commit.finish(delivery, last)
-        run = asyncio.get_running_loop().run_in_executor
+    async def _save(self, last_piece: bytes) -> Results:
+        """Choose the thread that saves the message, and wait for it."""
+        delivery = self._delivery
+        shared = self._shared
+
+        # Small mail shares a thread, and its syncs, with other small mail.
+        if delivery.may_join_a_group(len(last_piece)):
+            return await shared.group_commit.submit(delivery, last_piece)
+
+        # Other mail gets a thread to itself.
+        loop = asyncio.get_running_loop()
         if not shared.backend.settings.uses_s3:
-            return await run(shared.savers, delivery.finish, last)
-        results = await run(shared.savers, delivery.finish_unless_it_has_attachments, last)
-        return await run(shared.uploaders, delivery.finish) if results is None else results
+            return await loop.run_in_executor(shared.save_pool, delivery.finish, last_piece)
+
+        # With S3, a message that turns out to have an attachment moves on to the upload pool.
+        # An outage of S3 can then tie up only that pool's threads.
+        results = await loop.run_in_executor(
+            shared.save_pool, delivery.finish_unless_it_has_attachments, last_piece
+        )
+        if results is None:
+            results = await loop.run_in_executor(shared.upload_pool, delivery.finish)
+        return results
 
     def abandon(self) -> None:
-        self._release()
+        """Drop the message. A thread frees its spool, and nobody waits for that."""
+        self._release_spool()
         asyncio.get_running_loop().run_in_executor(None, self._delivery.close)
 
-    def _release(self) -> None:
-        if self._spooled:
-            self._shared.counters.add("spool", -self._spooled)
-            self._spooled = 0
+    def _reserve_spool(self, size: int) -> bool:
+        """Count more bytes as spooled. Return whether all workers are still within the limit."""
+        counters = self._shared.counters
+        limit = self._shared.backend.settings.lmtp.max_spool
+        self._reserved_size += size
+        counters.add("spool", size)
+        return not limit or counters.table.total("spool") <= limit
+
+    def _release_spool(self) -> None:
+        if self._reserved_size:
+            self._shared.counters.add("spool", -self._reserved_size)
+            self._reserved_size = 0
 
 
-def _reply(result: Saved | Exception) -> str:
+def _reply_for(result: Saved | Exception) -> str:
     if isinstance(result, Saved):
         return f"250 2.0.0 Saved as {result.guid}"
     return errors.outcome(result).reply

@@ -1,60 +1,78 @@
-"""What a worker needs of LMTP and of IMAP. IMAP is imported only when it is turned on."""
+"""What a worker needs of LMTP and of IMAP. IMAP is imported only when it is turned on.
+
+A protocol is set up in three steps:
+
+    1. The supervisor calls load(), and gets a SetUp function.
+    2. Each worker calls that function once, and gets a ConnectionFactory.
+    3. The worker calls the factory for each client, and gets a Connection.
+"""
 
 import asyncio
 import socket
 import ssl
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Protocol, TypeAlias
 
 from lmtp_deliver.backend.backend import Backend
-from lmtp_deliver.delivery.group_commit import GroupCommit
-from lmtp_deliver.lmtp import protocol
+from lmtp_deliver.lmtp import protocol as lmtp
 from lmtp_deliver.lmtp.handler import Handler
-from lmtp_deliver.lmtp.receiver import Shared
+from lmtp_deliver.lmtp.shared import Shared
 from lmtp_deliver.runtime.metrics import Counters
-
-_SAVERS = 32
 
 
 class Connection(Protocol):
+    """One client's connection, in either protocol. It lives on the worker's event loop."""
+
     async def serve(self, client: socket.socket) -> None:
-        """Until it is closed. Raises OSError if it cannot begin."""
+        """Talk to the client until the connection is closed. Raise OSError if it cannot begin."""
 
-    def stop(self) -> None: ...
-
-
-Connect: TypeAlias = Callable[[bool], Connection]
-"""Its argument says whether the client begins with TLS."""
-Start: TypeAlias = Callable[[Backend, ssl.SSLContext | None, Counters], Connect]
+    def stop(self) -> None:
+        """Make serve() return soon. A change that is being written is finished first."""
 
 
-class _Lmtp:
+ConnectionFactory: TypeAlias = Callable[[bool], Connection]
+"""Its argument says whether the client begins with a TLS handshake."""
+SetUp: TypeAlias = Callable[[Backend, ssl.SSLContext | None, Counters], ConnectionFactory]
+
+
+def load(protocol: str) -> SetUp:
+    """Import "lmtp" or "imap", and return the function that sets it up in a worker.
+
+    Call this before giving up root, since the service user may be unable to read the code.
+    """
+    if protocol == "lmtp":
+        return _set_up_lmtp
+
+    from lmtp_deliver.imap import connection as imap
+
+    def set_up_imap(
+        backend: Backend, tls: ssl.SSLContext | None, counters: Counters
+    ) -> ConnectionFactory:
+        shared = imap.Shared(backend, tls, counters)
+        return lambda begins_with_tls: imap.Connection(shared, begins_with_tls)
+
+    return set_up_imap
+
+
+def _set_up_lmtp(
+    backend: Backend, tls: ssl.SSLContext | None, counters: Counters
+) -> ConnectionFactory:
+    shared = Shared(backend, counters)
+    # An LMTP client never begins with TLS. It can only send STARTTLS.
+    return lambda begins_with_tls: _LmtpConnection(shared, tls)
+
+
+class _LmtpConnection:
+    """Makes a Connection of the LMTP class, which is an asyncio protocol."""
+
     def __init__(self, shared: Shared, tls: ssl.SSLContext | None) -> None:
         self._closed = asyncio.Event()
-        self._grace = shared.backend.settings.lmtp.drain_timeout
-        self._protocol = protocol.Connection(Handler(shared), tls, self._closed.set)
+        self._drain_timeout = shared.backend.settings.lmtp.drain_timeout
+        self._protocol = lmtp.Connection(Handler(shared), tls, on_close=self._closed.set)
 
     async def serve(self, client: socket.socket) -> None:
         await asyncio.get_running_loop().connect_accepted_socket(lambda: self._protocol, client)
         await self._closed.wait()
 
     def stop(self) -> None:
-        self._protocol.stop(self._grace)
-
-
-def _lmtp(backend: Backend, tls: ssl.SSLContext | None, counters: Counters) -> Connect:
-    shared = Shared(
-        backend, GroupCommit(), counters, ThreadPoolExecutor(_SAVERS), ThreadPoolExecutor(_SAVERS)
-    )
-    return lambda _: _Lmtp(shared, tls)
-
-
-def load(name: str) -> Start:
-    """Call it while root: the service user may be unable to read the code."""
-    if name == "lmtp":
-        return _lmtp
-    from lmtp_deliver.imap import connection
-
-    return lambda *given: partial(connection.Connection, connection.Shared(*given))
+        self._protocol.stop(self._drain_timeout)

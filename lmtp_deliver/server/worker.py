@@ -6,7 +6,6 @@ import gc
 import signal
 import socket
 import ssl
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import uvloop
@@ -15,80 +14,102 @@ from lmtp_deliver.backend.backend import Backend
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.runtime.metrics import Counters
 from lmtp_deliver.server.children import RETIRE, TLS_CONNECTION
-from lmtp_deliver.server.protocols import Connect, Connection, Start
+from lmtp_deliver.server.protocols import Connection, ConnectionFactory, SetUp
 from lmtp_deliver.settings import Settings
 
-_RETIRING_SECONDS = 60  # how long old settings may outlive a reload
-_THREADS = 32  # started only as needed; most of their time is spent waiting for the disk
+_RETIRING_SECONDS = 60
+"""How long the old settings may outlive a reload."""
+_DEFAULT_POOL_THREADS = 32
+"""They are started only as needed, and spend most of their time waiting for the disk."""
+
+# The parameters of mallopt(3).
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 def run(
-    start: Start,
+    set_up: SetUp,
     settings: Settings,
     tls: ssl.SSLContext | None,
     counters: Counters,
     channel: socket.socket,
 ) -> None:
-    """Serve the connections that arrive on the channel."""
+    """Serve the connections that arrive on the channel, until the worker is to stop.
+
+    It stops on SIGTERM or SIGINT, when the channel closes, and some time after it is retired.
+    """
     _keep_freed_memory()
-    gc.freeze()  # the collector need not go through all that was imported
+    gc.freeze()  # The collector need not go through all that was imported.
     backend = Backend(settings)
-    uvloop.run(_Worker(start(backend, tls, counters), counters, channel).serve(backend.close))
+    new_connection = set_up(backend, tls, counters)
+    uvloop.run(_WorkerLoop(backend, new_connection, counters, channel).serve())
 
 
 def _keep_freed_memory() -> None:
-    """glibc gives each large buffer back to the kernel, and faulting it in again is slow."""
+    """Stop glibc from giving each large buffer back to the kernel: faulting it in again is slow."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        for option, value in (
-            (trim_threshold, 16 << 20),
-            (mmap_threshold, 4 << 20),
-            (arena_max, 1),
-        ):
-            mallopt(option, value)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_ARENA_MAX, 1)
 
 
-class _Worker:
-    def __init__(self, connect: Connect, counters: Counters, channel: socket.socket) -> None:
-        self._connect = connect
+class _WorkerLoop:
+    """Takes connections from the supervisor, and runs a task for each on the event loop."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        new_connection: ConnectionFactory,
+        counters: Counters,
+        channel: socket.socket,
+    ) -> None:
+        self._backend = backend
+        self._new_connection = new_connection
         self._counters = counters
         self._channel = channel
         self._retired = False
         self._connections: dict[Connection, asyncio.Task[None]] = {}
         self._stop = asyncio.Event()
 
-    async def serve(self, close: Callable[[], None]) -> None:
+    async def serve(self) -> None:
         loop = asyncio.get_running_loop()
-        loop.set_default_executor(ThreadPoolExecutor(_THREADS))
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._stop.set)
+        loop.set_default_executor(ThreadPoolExecutor(_DEFAULT_POOL_THREADS))
+        for signal_number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(signal_number, self._stop.set)
         self._channel.setblocking(False)
-        loop.add_reader(self._channel, self._receive)
+        loop.add_reader(self._channel, self._read_channel)
+
         await self._stop.wait()
+
+        # The store is closed last, since the connections finish the saves that they have begun.
         loop.remove_reader(self._channel)
         for connection in self._connections:
             connection.stop()
         await asyncio.gather(*self._connections.values())
-        await loop.run_in_executor(None, close)
+        await loop.run_in_executor(None, self._backend.close)
 
-    def _receive(self) -> None:
+    def _read_channel(self) -> None:
         try:
-            message, descriptors, _, _ = socket.recv_fds(self._channel, 1, 1)
+            message, descriptors, _, _ = socket.recv_fds(self._channel, bufsize=1, maxfds=1)
         except BlockingIOError:
             return
-        if not message:
+        if not message:  # The supervisor has closed the channel, or has died.
             self._stop.set()
         elif message == RETIRE:
             self._retired = True
             asyncio.get_running_loop().call_later(_RETIRING_SECONDS, self._stop.set)
-            self._stop_if_spent()
-        elif not descriptors:  # we have none left, so the kernel has closed it
+            self._stop_if_retired_and_idle()
+        elif not descriptors:
+            # This process is out of descriptors, so the kernel has closed the client's socket.
             self._counters.add("closed")
         else:
-            new = self._connect(message == TLS_CONNECTION)
-            self._connections[new] = asyncio.create_task(self._attend(new, descriptors[0]))
+            begins_with_tls = message == TLS_CONNECTION
+            connection = self._new_connection(begins_with_tls)
+            task = asyncio.create_task(self._serve_connection(connection, descriptors[0]))
+            self._connections[connection] = task
 
-    async def _attend(self, connection: Connection, descriptor: int) -> None:
+    async def _serve_connection(self, connection: Connection, descriptor: int) -> None:
         client = socket.socket(fileno=descriptor)
         try:
             await connection.serve(client)
@@ -97,9 +118,9 @@ class _Worker:
             if not isinstance(error, OSError):
                 logs.bug(error)
         del self._connections[connection]
-        self._counters.add("closed")
-        self._stop_if_spent()
+        self._counters.add("closed")  # The supervisor works out our load from this.
+        self._stop_if_retired_and_idle()
 
-    def _stop_if_spent(self) -> None:
+    def _stop_if_retired_and_idle(self) -> None:
         if self._retired and not self._connections:
             self._stop.set()

@@ -1,0 +1,27 @@
+"""What all LMTP connections of one worker process have in common."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from lmtp_deliver.backend.backend import Backend
+from lmtp_deliver.delivery.group_commit import GroupCommit
+from lmtp_deliver.runtime.metrics import Counters
+
+_THREADS_IN_A_POOL = 32
+
+
+class Shared:
+    """Holds a worker's backend, its counters, and the threads that save mail.
+
+    Recipients are looked up, and mail is spooled, in the event loop's default pool. Saving has
+    threads of its own, so that a slow save holds up no RCPT.
+    """
+
+    def __init__(self, backend: Backend, counters: Counters) -> None:
+        self.backend = backend
+        self.counters = counters
+        self.group_commit = GroupCommit()
+        """Saves small mail, in batches."""
+        self.save_pool = ThreadPoolExecutor(_THREADS_IN_A_POOL)
+        """Saves all other mail, with a thread for each message."""
+        self.upload_pool = ThreadPoolExecutor(_THREADS_IN_A_POOL)
+        """Saves mail that has a part for S3, so that an outage of S3 holds up no other mail."""
