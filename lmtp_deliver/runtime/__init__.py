@@ -1,1 +1,8 @@
-"""What a running process needs: logs, metrics, its user, and a client's stream."""
+"""What a running process needs, whichever protocol or command it serves.
+
+client_stream  Reads from a client and writes to it, under an idle timer. For an event loop.
+logs           Writes one line for each event. Any thread may call it.
+metrics        Counters that all processes of the service share.
+job_records    Notes on disk of when backup, purge and check last ran.
+process        The process's user and limits, and notifications to systemd.
+"""

@@ -6,14 +6,19 @@ from collections.abc import Awaitable
 from typing import Any, TypeVar
 
 BLOCK = 256 << 10
+"""The most bytes that one read takes from the socket."""
 HANDSHAKE_SECONDS = 20
+_TIMER_SLACK_SECONDS = 0.001
+"""A limit that is this close counts as reached, since the event loop's timers are no finer."""
 T = TypeVar("T")
 
 
 class ClientStream:
-    """Raises EOFError once the client has gone, and TimeoutError once it has taken too long.
+    """Reads from one client and writes to it, on the event loop.
 
-    The timer runs only while we wait for the client, so neither slow data nor a slow disk trip it.
+    A method that waits raises EOFError once the client has gone, and TimeoutError once it has
+    taken too long. The idle timer starts again with each wait for the client, and runs only during
+    that wait, so neither slow data nor a slow disk trips it.
     """
 
     def __init__(
@@ -21,10 +26,12 @@ class ClientStream:
     ) -> None:
         self._reader = reader
         self._writer = writer
-        writer.transport.set_write_buffer_limits(0)  # so that drain() waits for every byte
+        writer.transport.set_write_buffer_limits(0)  # drain() then waits for every byte.
         self.idle_timeout = idle_timeout
+        """In seconds. 0 is no limit."""
         self._input = b""
-        self._at = 0
+        self._position = 0
+        """The bytes of _input before this offset have been consumed."""
         self._output: list[bytes] = []
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -33,41 +40,119 @@ class ClientStream:
 
     @property
     def is_closed(self) -> bool:
+        """Whether the connection is closed or closing, so that output is thrown away."""
         return self._writer.is_closing()
 
+    # Input.
+
+    async def block(self) -> bytes:
+        """Return some input, never none. If that means waiting, queued output is sent first."""
+        data = self._input[self._position :]
+        self._input = b""
+        self._position = 0
+        if data:
+            return data
+        await self.flush()
+        # The timer cannot stop a client that sends so fast that no read has to wait.
+        if self._deadline and self._loop.time() >= self._deadline:
+            raise TimeoutError
+        data = await self._wait_for_client(self._reader.read(BLOCK))
+        if not data:
+            raise EOFError
+        return data
+
+    async def up_to(self, size: int) -> bytes:
+        """Return at most `size` bytes, as block() does. The input after them is not copied."""
+        if self._position >= len(self._input):
+            self.unread(await self.block())
+        data = self._input[self._position : self._position + size]
+        self._position += len(data)
+        return data
+
+    def unread(self, data: bytes) -> None:
+        """Give back the end of the last block, to be read again. It replaces any buffered input."""
+        self._input = data
+        self._position = 0
+
+    async def line(self, limit: int, *, skip: bool = True) -> bytes | None:
+        """Return the next line without its ending, or None if it is longer than `limit`.
+
+        With `skip`, a line that is too long is read to its end, so that the next one can be read.
+        """
+        longest = limit + 1  # With the CR.
+        start = b""  # The part of the line that came in earlier blocks.
+        end = self._input.find(b"\n", self._position)
+        while end < 0:
+            # One byte too many proves the line too long, so no more than that is kept.
+            start = (start + self._input[self._position :])[: longest + 1]
+            if len(start) > longest and not skip:
+                return None
+            self.unread(b"")  # Or block() would return the same input again.
+            self.unread(await self.block())
+            end = self._input.find(b"\n")
+        line = start + self._input[self._position : end]
+        self._position = end + 1
+        if len(line) > longest:
+            return None
+        return line.removesuffix(b"\r")
+
+    # Output.
+
     def send(self, data: bytes) -> None:
-        """It goes out when we next wait for input, as RFC 2920 3.2 advises."""
+        """Queue output. It goes out when we flush or next wait for input (RFC 2920 3.2)."""
         self._output.append(data)
 
     async def flush(self) -> None:
-        output, self._output = self._output, []
-        if output and not self._writer.is_closing():
-            self._writer.write(b"".join(output))
-            if self._writer.transport.get_write_buffer_size():
-                await self._wait(self._writer.drain())
-                if error := self._reader.exception():  # the timer's abort() wakes drain() quietly
-                    raise error
+        """Send the queued output, and wait until the kernel has taken all of it."""
+        output = self._output
+        self._output = []
+        if not output or self._writer.is_closing():
+            return
+        self._writer.write(b"".join(output))
+        if self._writer.transport.get_write_buffer_size():
+            await self._wait_for_client(self._writer.drain())
+            # When the timer aborts the connection, drain() returns as if all had been sent.
+            if error := self._reader.exception():
+                raise error
 
     async def start_tls(self, context: ssl.SSLContext) -> None:
-        """Whatever came in the clear after the command is dropped, lest it pass for encrypted."""
+        """Send the queued output, and then do the server's side of a TLS handshake.
+
+        Input that came in the clear after the command is dropped, or it would pass for encrypted.
+        """
         await self.flush()
         self.unread(b"")
-        reader: Any = self._reader  # asyncio offers no way to do this
+        reader: Any = self._reader  # asyncio has no public way to empty a reader.
         reader._buffer.clear()
         reader._maybe_resume_transport()
         await self._writer.start_tls(context, ssl_handshake_timeout=HANDSHAKE_SECONDS)
         reader._transport = self._writer.transport
 
-    def end_by(self, deadline: float | None) -> None:
-        """From this time on the loop's clock, any wait for the client times out."""
-        self._deadline = deadline
-        self._watch()
+    # The timer.
 
-    async def _wait(self, awaitable: Awaitable[T]) -> T:
-        """One timer serves many waits, since setting one for each is costly."""
+    def end_by(self, deadline: float | None) -> None:
+        """Make any wait for the client time out from this time on the loop's clock.
+
+        None lifts the deadline.
+        """
+        self._deadline = deadline
+        self._check_timeout()
+
+    def close(self) -> None:
+        """Cancel the timer. The socket is the caller's to close."""
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    async def _wait_for_client(self, awaitable: Awaitable[T]) -> T:
+        """Await a read or a drain, under the idle timeout and the deadline.
+
+        Setting a timer for each wait is costly, so a timer from an earlier wait is left running.
+        It fires too early for this wait, and _check_timeout() then sets the next one.
+        """
         self._waiting_since = self._loop.time()
         if not self._timer:
-            self._watch()
+            self._check_timeout()
         try:
             return await awaitable
         except ConnectionError as error:
@@ -75,55 +160,22 @@ class ClientStream:
         finally:
             self._waiting_since = None
 
-    def _watch(self) -> None:
+    def _check_timeout(self) -> None:
+        """Make the current wait fail if its time is up, and otherwise set the timer for then."""
         self.close()
         if self._waiting_since is None:
             return
-        idle = self._waiting_since + self.idle_timeout if self.idle_timeout else None
-        when = min(filter(None, (idle, self._deadline)), default=None)
-        if when and when > self._loop.time() + 0.001:
-            self._timer = self._loop.call_at(when, self._watch)
-        elif when:
-            self._reader.set_exception(TimeoutError())
-            if self._writer.transport.get_write_buffer_size():
-                self._writer.transport.abort()  # closing would wait for the client to read
-
-    def close(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
-
-    async def block(self) -> bytes:
-        """Some input, not empty."""
-        data, self._input, self._at = self._input[self._at :], b"", 0
-        if not data:
-            await self.flush()
-            if self._deadline and self._loop.time() >= self._deadline:
-                raise TimeoutError  # a read that need not wait never meets the timer
-            if not (data := await self._wait(self._reader.read(BLOCK))):
-                raise EOFError
-        return data
-
-    async def up_to(self, size: int) -> bytes:
-        """As block(), but it does not copy what follows."""
-        if self._at >= len(self._input):
-            self.unread(await self.block())
-        data = self._input[self._at : self._at + size]
-        self._at += len(data)
-        return data
-
-    def unread(self, data: bytes) -> None:
-        """Give back the end of the last block."""
-        self._input, self._at = data, 0
-
-    async def line(self, limit: int, *, skip: bool = True) -> bytes | None:
-        """The next line without its ending. None if it is too long; `skip` reads it to its end."""
-        start = b""
-        while (end := self._input.find(b"\n", self._at)) < 0:
-            start = (start + self._input[self._at :])[: limit + 2]
-            if len(start) > limit + 1 and not skip:
-                return None
-            self.unread(b"")
-            self.unread(await self.block())
-        line, self._at = start + self._input[self._at : end], end + 1
-        return line.removesuffix(b"\r") if len(line) <= limit + 1 else None
+        limits = []
+        if self.idle_timeout:
+            limits.append(self._waiting_since + self.idle_timeout)
+        if self._deadline:
+            limits.append(self._deadline)
+        if not limits:
+            return
+        expires = min(limits)
+        if expires > self._loop.time() + _TIMER_SLACK_SECONDS:
+            self._timer = self._loop.call_at(expires, self._check_timeout)
+            return
+        self._reader.set_exception(TimeoutError())
+        if self._writer.transport.get_write_buffer_size():
+            self._writer.transport.abort()  # Closing would wait for the client to read.

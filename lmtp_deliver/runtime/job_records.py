@@ -25,7 +25,7 @@ _NEVER = 0
 
 
 class LastRun(NamedTuple):
-    """Times are in seconds since 1970, and 0 if there was no such run."""
+    """How a job last ran. Times are in seconds since 1970, and 0 if there was no such run."""
 
     ended: int
     succeeded: bool
@@ -69,9 +69,12 @@ def record(root: Path, job: str, *, succeeded: bool) -> None:
 
 
 def _entries(names: list[str], result: str) -> dict[str, int]:
-    """The names that record this result, each with its time."""
-    matches = (re.fullmatch(rf"([0-9]+)\.{result}", name) for name in names)
-    return {match[0]: int(match[1]) for match in matches if match}
+    """Return the names that record this result, each with its time."""
+    times = {}
+    for name in names:
+        if match := re.fullmatch(rf"(?P<time>[0-9]+)\.{result}", name):
+            times[name] = int(match["time"])
+    return times
 
 
 def _set_time(directory: int, result: str, moment: int) -> None:
@@ -108,7 +111,7 @@ def _open_or_make(parent: int, name: str) -> int:
         os.mkdir(name, 0o700, dir_fd=parent)
     directory = os.open(name, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
     if os.geteuid() == 0:
-        with suppress(OSError):  # some network file systems do not let root change an owner
+        with suppress(OSError):  # Some network file systems do not let root change an owner.
             owner = os.fstat(parent)
             os.fchown(directory, owner.st_uid, owner.st_gid)
     return directory

@@ -1,6 +1,7 @@
 """One line per event on standard error: the event's name, then its fields.
 
-Every delivery writes one, so this goes around the logging module; what libraries log comes here.
+Every delivery writes a line, so for speed this does not go through the logging module. What
+libraries log through that module is passed on to here.
 """
 
 import json
@@ -17,72 +18,98 @@ from lmtp_deliver import errors
 from lmtp_deliver.settings.schema import Log
 from lmtp_deliver.text.display import printable
 
-_is_bare = re.compile(r"[!#-\[\]-~]+").fullmatch
+# Printable ASCII, except the space, the double quote and the backslash.
+_needs_no_quotes = re.compile(r"[!#-\[\]-~]+").fullmatch
+_REPLY_CODES_LENGTH = len("451 4.3.0")
 
 
 @dataclass
-class _Setup:
+class _Configuration:
     level: int = logging.WARNING
-    only: str | None = None
+    only_event: str | None = None
     as_json: bool = False
 
 
-_setup = _Setup()
+_configuration = _Configuration()
 
 
 def configure(settings: Log, only: str | None = None) -> None:
-    """With `only`, no event of another name is written."""
-    _setup.level, _setup.only = logging.getLevelNamesMapping()[settings.level.upper()], only
-    _setup.as_json = settings.format == "json"
-    logging.basicConfig(level=logging.WARNING, handlers=[_Relay()], force=True)
-    logging.getLogger("mailparser").setLevel(logging.CRITICAL)  # it remarks on ordinary mail
+    """Set the level and format for the whole process. With `only`, just that event is written."""
+    _configuration.level = logging.getLevelNamesMapping()[settings.level.upper()]
+    _configuration.only_event = only
+    _configuration.as_json = settings.format == "json"
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler()], force=True)
+    logging.getLogger("mailparser").setLevel(logging.CRITICAL)  # It remarks on ordinary mail.
 
 
 def event(name: str, level: int = logging.INFO, /, **fields: object) -> None:
-    if level >= _setup.level and _setup.only in (None, name):
-        line = (_as_json if _setup.as_json else _as_text)(name, level, fields)
-        with suppress(OSError, ValueError, AttributeError):  # mail matters more than its log
-            sys.stderr.write(line + "\n")
-
-
-def _as_text(name: str, level: int, fields: dict[str, object]) -> str:
-    pairs = [f"{key}={_quoted(value)}" for key, value in fields.items() if value is not None]
-    return " ".join((*_opening(int(time.time()), level), name, *pairs))
-
-
-def _as_json(name: str, level: int, fields: dict[str, object]) -> str:
-    stamp, word = _opening(int(time.time()), level)
-    known = {k: x if isinstance(x, int) else str(x) for k, x in fields.items() if x is not None}
-    return json.dumps({"time": stamp, "level": word, "event": name} | known)
-
-
-@lru_cache(4)
-def _opening(second: int, level: int) -> tuple[str, str]:
-    stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(second))
-    return stamp, logging.getLevelName(level).lower()
-
-
-def _quoted(value: object) -> object:
-    if type(value) is int or _is_bare(text := str(value)):
-        return value
-    return '"' + printable(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+    """Write one line, unless the configuration turns it off. A field that is None is left out."""
+    if level < _configuration.level or _configuration.only_event not in (None, name):
+        return
+    format_line = _as_json if _configuration.as_json else _as_text
+    line = format_line(name, level, fields)
+    # Standard error may be full, closed or None. Mail matters more than its log.
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stderr.write(line + "\n")
 
 
 def bug(error: BaseException) -> None:
+    """Log an error that we did not expect, with its traceback."""
     event("bug", logging.ERROR, traceback="".join(traceback.format_exception(error)).rstrip())
 
 
 def failure(error: Exception, **fields: object) -> str:
-    """Log why mail was not taken, and return the reply, which does not tell."""
+    """Log why mail was not taken, and return the reply. The reply does not give the cause away."""
     if not errors.is_expected(error):
         bug(error)
     reply = errors.outcome(error).reply
-    name, level = ("deferred", logging.ERROR) if reply < "5" else ("refused", logging.WARNING)
-    event(name, level, **fields, reply=reply[:9], cause=errors.describe(error))
+    codes = reply[:_REPLY_CODES_LENGTH]
+    cause = errors.describe(error)
+    if reply.startswith("4"):
+        event("deferred", logging.ERROR, **fields, reply=codes, cause=cause)
+    else:
+        event("refused", logging.WARNING, **fields, reply=codes, cause=cause)
     return reply
 
 
-class _Relay(logging.Handler):
+def _as_text(name: str, level: int, fields: dict[str, object]) -> str:
+    timestamp, level_name = _timestamp_and_level(int(time.time()), level)
+    pairs = [f"{key}={_quoted(value)}" for key, value in fields.items() if value is not None]
+    return " ".join([timestamp, level_name, name, *pairs])
+
+
+def _as_json(name: str, level: int, fields: dict[str, object]) -> str:
+    timestamp, level_name = _timestamp_and_level(int(time.time()), level)
+    record: dict[str, object] = {"time": timestamp, "level": level_name, "event": name}
+    for key, value in fields.items():
+        if value is not None:
+            record[key] = value if isinstance(value, int) else str(value)
+    return json.dumps(record)
+
+
+@lru_cache(4)
+def _timestamp_and_level(second: int, level: int) -> tuple[str, str]:
+    timestamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(second))
+    return timestamp, logging.getLevelName(level).lower()
+
+
+def _quoted(value: object) -> object:
+    """Return a value as it stands in a text line: in quotes and escaped, if it needs that."""
+    if type(value) is int:
+        return value
+    text = str(value)
+    if _needs_no_quotes(text):
+        return value
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{printable(escaped)}"'
+
+
+class _LibraryHandler(logging.Handler):
+    """Turns each record of the logging module into an event."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        error = record.exc_info[1] if record.exc_info else None
-        event(printable(record.getMessage()), record.levelno, cause=error and repr(error))
+        cause = None
+        if record.exc_info:
+            _, error, _ = record.exc_info
+            cause = repr(error) if error else None
+        event(printable(record.getMessage()), record.levelno, cause=cause)

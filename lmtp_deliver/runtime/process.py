@@ -1,4 +1,4 @@
-"""What the service asks of the operating system: its user, its limits, and systemd's ear."""
+"""What the service asks of the operating system: its user, its limits, and notifying systemd."""
 
 import codecs
 import grp
@@ -9,20 +9,35 @@ import resource
 import socket
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.settings.schema import Service
 
+_LAZY_MODULES = ("dkim.util", "dns.nameserver", "dns.rdtypes.ANY.TXT", "dns.resolver")
+_LAZY_CODECS = ("cp1252", "punycode", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
+
+
+class _Identity(NamedTuple):
+    user_name: str
+    uid: int
+    gid: int
+
 
 def group_id(name: str, setting: str) -> int:
+    """Return the id of a group that is given by name or number. An error names `setting`."""
+    if name.isdecimal():
+        return int(name)
     try:
-        return int(name) if name.isdecimal() else grp.getgrnam(name).gr_gid
+        return grp.getgrnam(name).gr_gid
     except KeyError:
         raise SettingsError(f"{setting}: there is no group {name}") from None
 
 
-def _identity(service: Service) -> tuple[pwd.struct_passwd, int] | None:
-    if not (name := service.user):
+def _service_identity(service: Service) -> _Identity | None:
+    """Return who the service is to run as, or None if service.user is not set."""
+    name = service.user
+    if not name:
         if service.group:
             raise SettingsError("service.group needs service.user")
         return None
@@ -30,54 +45,64 @@ def _identity(service: Service) -> tuple[pwd.struct_passwd, int] | None:
         user = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
     except KeyError:
         raise SettingsError(f"service.user: there is no user {name}") from None
-    return user, group_id(service.group, "service.group") if service.group else user.pw_gid
+    gid = group_id(service.group, "service.group") if service.group else user.pw_gid
+    return _Identity(user.pw_name, user.pw_uid, gid)
 
 
 def hand_over(path: Path, service: Service) -> None:
-    """Give the service what root has just made for it."""
-    if not os.geteuid() and (identity := _identity(service)):
-        os.chown(path, identity[0].pw_uid, identity[1], follow_symlinks=False)
+    """Make the service user the owner of a file that root has just made for it.
+
+    This does nothing unless we are root and service.user is set.
+    """
+    if os.geteuid() != 0:
+        return
+    if identity := _service_identity(service):
+        os.chown(path, identity.uid, identity.gid, follow_symlinks=False)
 
 
 def drop_root(service: Service) -> None:
-    """For good. The sockets are bound and the TLS key is read by now."""
-    if not (identity := _identity(service)):
+    """Become the service user for good, if one is set.
+
+    Bind the sockets and read the TLS key before this, since they may need root.
+    """
+    identity = _service_identity(service)
+    if not identity:
         return
-    user, group = identity
-    if (os.geteuid(), os.getegid()) != (user.pw_uid, group):
-        try:
-            os.initgroups(user.pw_name, group)
-            os.setgid(group)
-            os.setuid(user.pw_uid)
-        except PermissionError:
-            raise SettingsError(f"service.user: only root can become {service.user}") from None
+    if os.geteuid() == identity.uid and os.getegid() == identity.gid:
+        return
+    try:
+        # The user is changed last, since only root may change the groups.
+        os.initgroups(identity.user_name, identity.gid)
+        os.setgid(identity.gid)
+        os.setuid(identity.uid)
+    except PermissionError:
+        raise SettingsError(f"service.user: only root can become {service.user}") from None
 
 
 def preload() -> None:
-    """What is imported on first use: mail would wait for it, and the service user may be unable
-    to read it."""
-    for module in ("dkim.util", "dns.nameserver", "dns.rdtypes.ANY.TXT", "dns.resolver"):
+    """Import the modules and codecs that would otherwise be imported on first use.
+
+    Mail would wait for such an import, and the service user may be unable to read the code.
+    """
+    for module in _LAZY_MODULES:
         importlib.import_module(module)
-    for encoding in (
-        "cp1252",
-        "punycode",
-        "utf-8-sig",
-        "utf-16",
-        "utf-16-be",
-        "utf-16-le",
-        "utf-32",
-    ):
+    for encoding in _LAZY_CODECS:
         codecs.lookup(encoding)
 
 
 def raise_descriptor_limit() -> None:
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    """Raise the soft limit on open files to the hard one, if the system allows that."""
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 def notify(state: str) -> None:
-    """As sd_notify(3)."""
-    if path := os.environ.get("NOTIFY_SOCKET"):
-        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-            manager.sendto(state.encode(), "\0" + path[1:] if path[0] == "@" else path)
+    """Tell systemd the service's state, as sd_notify(3) does. Without systemd, do nothing."""
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
+        return
+    if address.startswith("@"):  # A socket in Linux's abstract namespace.
+        address = "\0" + address.removeprefix("@")
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.sendto(state.encode(), address)

@@ -1,1 +1,15 @@
-"""The service: one supervisor that listens, and worker processes that talk to the clients."""
+"""The service: one supervisor that listens, and worker processes that talk to the clients.
+
+The supervisor may start as root. It binds the sockets, reads the TLS key and imports all code, and
+then becomes the service user before it forks.
+
+    supervisor  The main loop: accepts connections, replaces workers, and reloads.
+    listeners   Binds the sockets.
+    tls         Builds the TLS context.
+    admission   Decides which connections are turned away.
+    children    The supervisor's handle on each process that it has forked.
+    worker      What runs in a worker process.
+    protocols   How a worker serves LMTP or IMAP.
+    monitor     Answers one HTTP request for /metrics, /health or /ready, in a process of its own.
+    health      The checks behind /health and /ready.
+"""

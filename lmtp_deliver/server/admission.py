@@ -8,16 +8,26 @@ NOT_READY = {
     "lmtp": "421 4.3.2 Not ready, try again later",
     "imap": "* BYE [UNAVAILABLE] Not ready, try again later",
 }
+"""For each protocol, the reply if no worker can take the connection."""
 
 
 def refusal(settings: Settings, protocol: str, client: str | None, connections: int) -> str | None:
+    """Return the reply that turns a new connection away, or None if it is to be served.
+
+    `client` is an IP address, or None on a Unix socket. `connections` are those open already.
+    """
     if protocol == "imap":
-        is_full = connections >= settings.imap.max_connections
-        return "* BYE [UNAVAILABLE] Too many connections" if is_full else None
-    if client:
-        address = ipaddress.ip_address(client.partition("%")[0])
-        if not any(address in network for network in settings.lmtp.allow):
-            return "421 4.7.1 Not in lmtp.allow"  # a 5xx would bounce mail for our mistake
-    return (
-        "421 4.3.2 Too many connections" if connections >= settings.lmtp.max_connections else None
-    )
+        if connections >= settings.imap.max_connections:
+            return "* BYE [UNAVAILABLE] Too many connections"
+        return None
+    if client and not _is_allowed(settings, client):
+        return "421 4.7.1 Not in lmtp.allow"  # A 5xx would bounce mail for a wrong setting.
+    if connections >= settings.lmtp.max_connections:
+        return "421 4.3.2 Too many connections"
+    return None
+
+
+def _is_allowed(settings: Settings, client: str) -> bool:
+    without_ipv6_zone = client.partition("%")[0]
+    address = ipaddress.ip_address(without_ipv6_zone)
+    return any(address in network for network in settings.lmtp.allow)

@@ -1,4 +1,8 @@
-"""The supervisor's processes. Each has a channel to it, which either side sees close."""
+"""The supervisor's handles on the processes that it forks.
+
+Each child has a *channel* to the supervisor: a socket pair. When either process exits, the other
+sees the channel close.
+"""
 
 import os
 import signal
@@ -6,41 +10,65 @@ import socket
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import NoReturn
 
 from lmtp_deliver.runtime import logs
 from lmtp_deliver.runtime.metrics import Counters
 
-CONNECTION, TLS_CONNECTION, RETIRE = b".", b"t", b"r"
+# The messages to a worker, of one byte each. The first two come with a client's descriptor.
+CONNECTION = b"."
+TLS_CONNECTION = b"t"  # The client begins with a TLS handshake.
+RETIRE = b"r"
+
+_SEND_TIMEOUT_SECONDS = 5
 
 
 class Child:
+    """A forked process, which calls `run` with its end of the channel and then exits.
+
+    The child first closes the `inherited` sockets, which are the supervisor's. If it kept another
+    child's channel open, that child would not see the supervisor exit.
+    """
+
     def __init__(
         self, run: Callable[[socket.socket], None], inherited: Iterable[socket.socket]
     ) -> None:
-        self.channel, theirs = socket.socketpair()
+        self.channel, child_end = socket.socketpair()
         self.pid = os.fork()
-        if not self.pid:
-            status = 1
-            try:
-                signal.set_wakeup_fd(-1)
-                for each in (*inherited, self.channel):
-                    each.close()
-                run(theirs)
-                status = 0
-            except BaseException as error:
-                logs.bug(error)
-            finally:
-                os._exit(status)
-        theirs.close()
-        self.channel.settimeout(5)
+        if self.pid == 0:
+            self._run_in_child(run, inherited, child_end)
+        child_end.close()
+        self.channel.settimeout(_SEND_TIMEOUT_SECONDS)
+
+    def _run_in_child(
+        self,
+        run: Callable[[socket.socket], None],
+        inherited: Iterable[socket.socket],
+        child_end: socket.socket,
+    ) -> NoReturn:
+        status = 1
+        try:
+            signal.set_wakeup_fd(-1)  # A signal to the child must not wake the supervisor.
+            for supervisor_socket in inherited:
+                supervisor_socket.close()
+            self.channel.close()
+            run(child_end)
+            status = 0
+        except BaseException as error:
+            logs.bug(error)
+        finally:
+            # Unwinding the stack would run the supervisor's cleanup, which unlinks its sockets.
+            os._exit(status)
 
     def join(self) -> int:
+        """Close the channel, wait for the exit, and return the exit code, or minus the signal."""
         self.channel.close()
-        return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        _, wait_status = os.waitpid(self.pid, 0)
+        return os.waitstatus_to_exitcode(wait_status)
 
 
 class Worker(Child):
-    """It stops when its channel closes, so none outlives the supervisor."""
+    """A child that serves clients. It stops when its channel closes, so none is left an orphan."""
 
     def __init__(
         self,
@@ -53,28 +81,36 @@ class Worker(Child):
         self.counters = counters
         self.started = time.monotonic()
         self.retired = False
-        self._passed = counters.get("closed")
+        # The count of closed connections goes on from the last worker that had this slot, so the
+        # count of those passed starts level with it.
+        self._connections_passed = counters.get("closed")
         super().__init__(run, inherited)
 
     @property
-    def load(self) -> int:
-        return int(self._passed - self.counters.get("closed"))
+    def open_connections(self) -> int:
+        """The number of connections that the worker was given and has not closed yet."""
+        return int(self._connections_passed - self.counters.get("closed"))
 
-    def take(self, client: socket.socket, kind: bytes) -> bool:
+    def pass_connection(self, client: socket.socket, message: bytes) -> bool:
+        """Send a client's socket to the worker, and return whether that succeeded.
+
+        `message` is CONNECTION or TLS_CONNECTION.
+        """
         try:
-            socket.send_fds(self.channel, [kind], [client.fileno()])
+            socket.send_fds(self.channel, [message], [client.fileno()])
         except OSError:
             return False
-        self._passed += 1
+        self._connections_passed += 1
         return True
 
     def retire(self) -> None:
-        """It serves the connections that it has for a while, and then exits."""
+        """Tell the worker to serve the connections that it has for a while, and then to exit."""
         self.retired = True
         with suppress(OSError):
             self.channel.send(RETIRE)
 
     def join(self) -> int:
+        """Wait as Child.join() does, and give back the worker's share of lmtp.max_spool."""
         status = super().join()
         self.counters.add("spool", -self.counters.get("spool"))
         return status

@@ -1,88 +1,95 @@
-"""Answer one HTTP request for /metrics, /health or /ready. It runs in a process of its own, since
-a failing disk may hang it."""
+"""Answer one HTTP request for /metrics, /health or /ready.
+
+Each request gets a process of its own, since a failing disk may hang it.
+"""
 
 import shutil
 import signal
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from itertools import accumulate
 from typing import NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from lmtp_deliver import errors
-from lmtp_deliver.backend.backend import open_directory
 from lmtp_deliver.backend.open_store import open_store
 from lmtp_deliver.runtime import job_records
-from lmtp_deliver.runtime.metrics import BUCKETS, RESULTS, Table
+from lmtp_deliver.runtime.metrics import LATENCY_BUCKETS, Table
+from lmtp_deliver.server import health
 from lmtp_deliver.settings import Settings
-from lmtp_deliver.text.display import counted
 from store import StoreError
-
-_SECONDS = 10
-_ACCOUNTS_NAMED = 5
-_COUNTERS = {
-    "delivered_bytes": ("bytes", "Bytes of the copies that were saved"),
-    "saved_bytes": ("bytes saved", "Of those, the bytes that did not have to be written"),
-    "dkim_fallbacks": ("fallbacks", "Copies stored whole after a failed round-trip check"),
-}
 
 
 class Report(NamedTuple):
+    """The state of the service when a request came. To prometheus_client it is a collector."""
+
     settings: Settings
     table: Table
     workers: int
-    connections: int
+    lmtp_connections: int
     imap_connections: int
 
     def collect(self) -> Iterator[Metric]:
-        total = self.table.total
-        yield self._by_result("deliveries", "delivery", "Replies to the end of a message", "245")
-        yield self._by_result("rejected_recipients", "recipient", "Replies to RCPT", "45")
-        counts = accumulate(total(f"latency {number}") for number in range(len(BUCKETS) + 1))
-        buckets = list(zip([*map(str, BUCKETS), "+Inf"], counts, strict=True))
-        about = "From the end of a message to its replies"
-        yield HistogramMetricFamily("lmtp_deliver_commit_seconds", about, buckets, total("seconds"))
-        for name, (column, about) in _COUNTERS.items():
-            yield CounterMetricFamily(f"lmtp_deliver_{name}", about, total(column))
-        yield GaugeMetricFamily("lmtp_deliver_workers", "Worker processes", self.workers)
-        yield GaugeMetricFamily("lmtp_deliver_connections", "Open connections", self.connections)
-        yield GaugeMetricFamily("lmtp_deliver_spool_bytes", "Mail on its way in", total("spool"))
-        yield GaugeMetricFamily("lmtp_deliver_healthy", "1 if /health passes", not self.problem())
+        """Yield every metric of /metrics."""
+        yield self._counter_by_result(
+            "deliveries",
+            "Replies to the end of a message",
+            column_prefix="delivery",
+            results=("saved", "deferred", "refused"),
+        )
+        yield self._counter_by_result(
+            "rejected_recipients",
+            "Replies to RCPT",
+            column_prefix="recipient",
+            results=("deferred", "refused"),
+        )
+        yield self._commit_seconds()
+        yield self._counter("delivered_bytes", "Bytes of the copies that were saved", "bytes")
+        yield self._counter(
+            "saved_bytes", "Of those, the bytes that did not have to be written", "bytes saved"
+        )
+        yield self._counter(
+            "dkim_fallbacks", "Copies stored whole after a failed round-trip check", "fallbacks"
+        )
+        yield _gauge("workers", "Worker processes", self.workers)
+        yield _gauge("connections", "Open connections", self.lmtp_connections)
+        yield _gauge("spool_bytes", "Mail on its way in", self.table.total("spool"))
+        is_healthy = not health.any_problem(self.settings, self.workers)
+        yield _gauge("healthy", "1 if /health passes", is_healthy)
         yield self._free_space()
-        about = "Open IMAP connections"
-        yield GaugeMetricFamily("lmtp_deliver_imap_connections", about, self.imap_connections)
-        logins = CounterMetricFamily("lmtp_deliver_logins", "IMAP logins", labels=["result"])
-        for result in ("succeeded", "failed"):
-            logins.add_metric([result], total(f"login {result}"))
-        yield logins
+        yield _gauge("imap_connections", "Open IMAP connections", self.imap_connections)
+        yield self._counter_by_result(
+            "logins", "IMAP logins", column_prefix="login", results=("succeeded", "failed")
+        )
         yield from self._jobs()
 
-    def _by_result(self, name: str, stage: str, about: str, classes: str) -> Metric:
-        family = CounterMetricFamily(f"lmtp_deliver_{name}", about, labels=["result"])
-        for result in map(RESULTS.__getitem__, classes):
-            family.add_metric([result], self.table.total(f"{stage} {result}"))
+    def _counter(self, name: str, description: str, column: str) -> Metric:
+        return CounterMetricFamily(f"lmtp_deliver_{name}", description, self.table.total(column))
+
+    def _counter_by_result(
+        self, name: str, description: str, column_prefix: str, results: tuple[str, ...]
+    ) -> Metric:
+        family = CounterMetricFamily(f"lmtp_deliver_{name}", description, labels=["result"])
+        for result in results:
+            family.add_metric([result], self.table.total(f"{column_prefix} {result}"))
         return family
 
-    def _jobs(self) -> list[Metric]:
-        def gauge(name: str, about: str) -> GaugeMetricFamily:
-            # The label is not "job", which Prometheus keeps for the name of the scrape.
-            return GaugeMetricFamily(f"lmtp_deliver_job_{name}", about, labels=["command"])
-
-        ended = gauge("last_run_timestamp_seconds", "When the last run ended, or 0")
-        succeeded = gauge("last_run_succeeded", "1 if the last run succeeded")
-        last_success = gauge("last_success_timestamp_seconds", "When a run last succeeded, or 0")
-        for job in job_records.JOBS:
-            run = job_records.last_run(self.settings.storage.root, job)
-            ended.add_metric([job], run.ended)
-            last_success.add_metric([job], run.last_success)
-            if run.ended:  # a job that is not in use, such as backup, has not failed
-                succeeded.add_metric([job], run.succeeded)
-        return [ended, succeeded, last_success]
+    def _commit_seconds(self) -> Metric:
+        upper_bounds = [str(seconds) for seconds in LATENCY_BUCKETS] + ["+Inf"]
+        buckets = []
+        count = 0.0  # In Prometheus each bucket includes all those below it.
+        for number, upper_bound in enumerate(upper_bounds):
+            count += self.table.total(f"latency {number}")
+            buckets.append((upper_bound, count))
+        return HistogramMetricFamily(
+            "lmtp_deliver_commit_seconds",
+            "From the end of a message to its replies",
+            buckets,
+            sum_value=self.table.total("seconds"),
+        )
 
     def _free_space(self) -> Metric:
         family = GaugeMetricFamily("lmtp_deliver_free_bytes", "Free space", labels=["root"])
@@ -91,66 +98,73 @@ class Report(NamedTuple):
                 family.add_metric([role], shutil.disk_usage(path).free)
         return family
 
-    def problem(self) -> str | None:
-        """Why mail would be deferred now, for everyone or for some accounts."""
-        return self.service_problem() or self._account_problems()
+    def _jobs(self) -> list[Metric]:
+        ended = _job_gauge("last_run_timestamp_seconds", "When the last run ended, or 0")
+        succeeded = _job_gauge("last_run_succeeded", "1 if the last run succeeded")
+        last_success = _job_gauge(
+            "last_success_timestamp_seconds", "When a run last succeeded, or 0"
+        )
+        for job in job_records.JOBS:
+            run = job_records.last_run(self.settings.storage.root, job)
+            ended.add_metric([job], run.ended)
+            last_success.add_metric([job], run.last_success)
+            if run.ended:  # A job that is not in use, such as backup, has not failed.
+                succeeded.add_metric([job], run.succeeded)
+        return [ended, succeeded, last_success]
 
-    def _account_problems(self) -> str | None:
-        try:
-            with open_store(self.settings, read_only=True) as store:
-                # The rest of the time before the alarm is for the volumes, S3 and the ledger.
-                problems = store.account_problems(time_limit=_SECONDS / 5)
-        except Exception as error:
-            return errors.describe(error)
-        if not problems:
-            return None
-        heading = f"{counted(len(problems), 'problem')} with accounts; run 'lmtp-deliver check'"
-        return "\n".join([heading, *problems[:_ACCOUNTS_NAMED]])
 
-    def service_problem(self) -> str | None:
-        """Why mail would be deferred now, whoever it is for."""
-        if not self.workers:
-            return "no worker is running"
-        try:
-            open_directory(self.settings).verify()
-            with open_store(self.settings) as store:
-                store.verify()
-                store.require_space()
-            hasty = replace(self.settings.attachments, timeout=_SECONDS / 5)
-            with open_store(replace(self.settings, attachments=hasty), read_only=True) as store:
-                store.verify_bucket()
-        except Exception as error:
-            return errors.describe(error)
-        return None
+def _gauge(name: str, description: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"lmtp_deliver_{name}", description, value)
+
+
+def _job_gauge(name: str, description: str) -> GaugeMetricFamily:
+    # The label is not "job", which Prometheus keeps for the name of the scrape.
+    return GaugeMetricFamily(f"lmtp_deliver_job_{name}", description, labels=["command"])
+
+
+class _Page(NamedTuple):
+    status: HTTPStatus
+    content_type: str
+    body: bytes
 
 
 def answer(client: socket.socket, report: Report) -> None:
+    """Read one request, and answer it. SIGALRM kills the process if that takes too long."""
+
     class Request(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
-            status, kind, body = _page(self.path.partition("?")[0], report)
-            self.send_response_only(status)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
+            """Send the page that the path names. A query string is ignored."""
+            path = self.path.partition("?")[0]
+            page = _page(path, report)
+            self.send_response_only(page.status)
+            self.send_header("Content-Type", page.content_type)
+            self.send_header("Content-Length", str(len(page.body)))
             self.end_headers()
-            self.wfile.write(body)
+            self.wfile.write(page.body)
 
         def log_message(self, format: str, *args: object) -> None:
-            """A scrape is not an event."""
+            """Log nothing, since a scrape is not an event."""
 
-    signal.alarm(_SECONDS)
+    signal.alarm(health.TIME_LIMIT_SECONDS)
     with suppress(OSError):
+        # The constructor serves the request. Our handler needs no client address and no server.
         Request(client, ("", 0), None)  # type: ignore[arg-type]
 
 
-def _page(path: str, report: Report) -> tuple[int, str, bytes]:
+def _page(path: str, report: Report) -> _Page:
     if path == "/metrics":
-        (registry := CollectorRegistry()).register(report)
-        return 200, CONTENT_TYPE_LATEST, generate_latest(registry)
+        registry = CollectorRegistry()
+        registry.register(report)
+        return _Page(HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(registry))
     if path == "/health":
-        problem = report.problem()
-    elif path == "/ready":
-        problem = report.service_problem()
-    else:
-        return 404, "text/plain", b"there are only /metrics, /health and /ready\n"
-    text = f"{problem or 'ok'}\n".encode(errors="replace")
-    return 503 if problem else 200, "text/plain; charset=utf-8", text
+        return _health_page(health.any_problem(report.settings, report.workers))
+    if path == "/ready":
+        return _health_page(health.service_problem(report.settings, report.workers))
+    body = b"there are only /metrics, /health and /ready\n"
+    return _Page(HTTPStatus.NOT_FOUND, "text/plain", body)
+
+
+def _health_page(problem: str | None) -> _Page:
+    status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
+    body = f"{problem or 'ok'}\n".encode(errors="replace")
+    return _Page(status, "text/plain; charset=utf-8", body)

@@ -1,7 +1,8 @@
 """Accept connections, and pass each to the worker that has the fewest. Restart dead workers.
 
-The kernel would share long-lived connections unevenly. This process has no threads and no open
-store, so that it can fork at any time. A reload starts new workers and retires the old ones.
+If the workers accepted for themselves, the kernel would share long-lived connections unevenly.
+This process has no threads and no open store, so that it can fork at any time. A reload starts new
+workers and retires the old ones.
 """
 
 import logging
@@ -13,6 +14,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
+from typing import NamedTuple
 
 from lmtp_deliver import errors
 from lmtp_deliver.backend.backend import open_directory
@@ -20,162 +22,247 @@ from lmtp_deliver.backend.open_store import open_store
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.runtime import logs, process
 from lmtp_deliver.runtime.metrics import SLOTS, Counters, Table
-from lmtp_deliver.server import admission, listeners, monitor, protocols, tls, worker
+from lmtp_deliver.server import admission, listeners, monitor, protocols, tls
 from lmtp_deliver.server.children import CONNECTION, TLS_CONNECTION, Child, Worker
+from lmtp_deliver.server.worker import run as run_worker
 from lmtp_deliver.settings import Settings
 from lmtp_deliver.settings.values import Listener
 
 _RESTART_PAUSE = 1.0
-_MONITORS_AT_ONCE = 8
+"""The least seconds from a worker's start to that of its replacement, in case each dies at once."""
+_MAX_MONITORS = 8
 _STOP_SIGNALS = {signal.SIGTERM, signal.SIGINT}
+_MAX_SIGNALS_IN_A_READ = 64
 
 
-def _fixed(settings: Settings) -> object:
-    """What only a restart changes."""
-    lmtp = settings.lmtp
-    return _doors(settings), lmtp.socket_mode, lmtp.socket_group, settings.metrics, settings.service
+class _Endpoint(NamedTuple):
+    """An address that clients connect to."""
+
+    listener: Listener
+    protocol: str
+    implicit_tls: bool = False
+    """Whether the client begins with a TLS handshake."""
 
 
-def _doors(settings: Settings) -> list[tuple[Listener, str, bytes]]:
-    """Each address, with its protocol and how its connections begin."""
-    return [
-        *((each, "imap", CONNECTION) for each in settings.imap.listen),
-        *((each, "imap", TLS_CONNECTION) for each in settings.imap.listen_tls),
-        *((each, "lmtp", CONNECTION) for each in settings.lmtp.listen),
-    ]
+def _endpoints(settings: Settings) -> list[_Endpoint]:
+    endpoints = []
+    for listener in settings.imap.listen:
+        endpoints.append(_Endpoint(listener, "imap"))
+    for listener in settings.imap.listen_tls:
+        endpoints.append(_Endpoint(listener, "imap", implicit_tls=True))
+    for listener in settings.lmtp.listen:
+        endpoints.append(_Endpoint(listener, "lmtp"))
+    return endpoints
+
+
+def _restart_only(settings: Settings) -> object:
+    """Return the settings that a reload cannot change, in a form that can be compared."""
+    return (
+        _endpoints(settings),
+        settings.lmtp.socket_mode,
+        settings.lmtp.socket_group,
+        settings.metrics,
+        settings.service,
+    )
 
 
 class Supervisor:
+    """The main process of the service. It calls `reread` for new settings on SIGHUP."""
+
     def __init__(self, settings: Settings, reread: Callable[[], Settings]) -> None:
         self._settings = settings
         self._reread = reread
-        self._at_start = _fixed(settings)
-        self._has_implicit_tls = bool(settings.imap.listen_tls)  # a reload closes no socket
-        self._protocols = {name: protocols.load(name) for _, name, _ in _doors(settings)}
-        self._tls = self._contexts(settings)
+        # A reload opens and closes no socket, so these three keep their first values.
+        self._restart_only = _restart_only(settings)
+        self._has_implicit_tls = bool(settings.imap.listen_tls)
+        self._protocols = {
+            endpoint.protocol: protocols.load(endpoint.protocol)
+            for endpoint in _endpoints(settings)
+        }
+        self._tls_contexts = self._load_tls_contexts(settings)
         self._table = Table()
-        self._selector = selectors.PollSelector()  # has no descriptor for children to inherit
+        # Unlike epoll, poll has no descriptor for the children to inherit.
+        self._selector = selectors.PollSelector()
         self._workers: list[Worker] = []
         self._monitors: list[Child] = []
-        self._own: list[socket.socket] = []
-        self._not_before = 0.0
+        self._sockets: list[socket.socket] = []
+        """All of our sockets except the children's channels."""
+        self._no_new_worker_before = 0.0
         self._stopping = False
 
-    def _contexts(self, settings: Settings) -> dict[str, ssl.SSLContext | None]:
-        if self._has_implicit_tls and not settings.tls.cert:
-            raise SettingsError("imap.listen_tls needs tls.cert")
-        return {name: tls.context_for(settings, name) for name in self._protocols}
-
-    def _require_users(self, settings: Settings) -> None:
-        if "imap" in self._protocols and not settings.users.file:
-            raise SettingsError("IMAP needs users.file; add users with 'lmtp-deliver user add'")
-
     def run(self) -> None:
-        self._require_users(self._settings)
+        """Serve until SIGTERM or SIGINT, and return once every worker has exited."""
+        self._require_users_file(self._settings)
         if not self._protocols:
             raise SettingsError("lmtp.listen is empty; give it an address such as 127.0.0.1:2424")
         process.raise_descriptor_limit()
         process.preload()
         try:
-            with ExitStack() as stack:
-                self._start(stack)
+            with ExitStack() as cleanup:
+                self._start(cleanup)
                 while not self._stopping:
-                    self._turn()
+                    self._handle_events()
                 process.notify("STOPPING=1")
         finally:
-            for each in self._workers:
-                each.channel.close()
-            for each in self._workers:
-                each.join()
+            # All channels are closed before the first wait, so the workers drain side by side.
+            for worker in self._workers:
+                worker.channel.close()
+            for worker in self._workers:
+                worker.join()
         logs.event("stopped")
 
-    def _start(self, stack: ExitStack) -> None:
-        wake, woken = map(stack.enter_context, socket.socketpair())
-        wake.setblocking(False)
-        signal.set_wakeup_fd(wake.fileno())
-        stack.callback(signal.set_wakeup_fd, -1)
-        for number in (*_STOP_SIGNALS, signal.SIGHUP):
-            signal.signal(number, lambda *_: None)
-        self._watch(woken, self._on_signal)
-        doors = _doors(self._settings)
-        served, metrics = (
-            [stack.enter_context(listeners.listening(each, self._settings.lmtp)) for each in own]
-            for own in ([door[0] for door in doors], self._settings.metrics.listen)
-        )
-        self._own = [wake, woken, *served, *metrics]
-        process.drop_root(self._settings.service)
-        root = _verified_root(self._settings)
+    # Starting.
+
+    def _load_tls_contexts(self, settings: Settings) -> dict[str, ssl.SSLContext | None]:
+        if self._has_implicit_tls and not settings.tls.cert:
+            raise SettingsError("imap.listen_tls needs tls.cert")
+        return {protocol: tls.context_for(settings, protocol) for protocol in self._protocols}
+
+    def _require_users_file(self, settings: Settings) -> None:
+        if "imap" in self._protocols and not settings.users.file:
+            raise SettingsError("IMAP needs users.file; add users with 'lmtp-deliver user add'")
+
+    def _start(self, cleanup: ExitStack) -> None:
+        settings = self._settings
+        self._catch_signals(cleanup)
+
+        # Binding may need root. The store is opened afterwards, as the user who will write to it.
+        endpoints = _endpoints(settings)
+        client_sockets = [self._bind(endpoint.listener, cleanup) for endpoint in endpoints]
+        monitor_sockets = [self._bind(listener, cleanup) for listener in settings.metrics.listen]
+        process.drop_root(settings.service)
+
+        data_root = _verify_store(settings)
         try:
-            open_directory(self._settings).verify()
-        except (SettingsError, OSError) as error:  # it is read again for each recipient
+            open_directory(settings).verify()
+        except (SettingsError, OSError) as error:
+            # We start all the same, since the users file is looked at again for each recipient.
             logs.event("all mail is deferred", logging.ERROR, cause=errors.describe(error))
-        self._fill()
-        for each in metrics:
-            self._watch(each, self._accept_monitor)
-            logs.event("monitoring", address=listeners.name_of(each))
-        for each, (_, name, kind) in zip(served, doors, strict=True):
-            self._watch(each, partial(self._accept, name, kind))
-            address = listeners.name_of(each)
-            if name == "lmtp":
-                logs.event("listening", address=address, root=root)
-            else:
-                secure = "implicit" if kind == TLS_CONNECTION else "starttls"
-                logs.event(
-                    "imap listening", address=address, tls=secure if self._tls[name] else "off"
-                )
+        self._start_missing_workers()
+
+        for bound in monitor_sockets:
+            self._when_readable(bound, self._accept_monitor)
+            logs.event("monitoring", address=listeners.address_of(bound))
+        for bound, endpoint in zip(client_sockets, endpoints, strict=True):
+            self._when_readable(bound, partial(self._accept_client, endpoint))
+            self._log_listening(endpoint, listeners.address_of(bound), data_root)
         process.notify("READY=1")
 
-    def _watch(self, source: socket.socket, action: Callable[[socket.socket], None]) -> None:
-        self._selector.register(source, selectors.EVENT_READ, action)
+    def _catch_signals(self, cleanup: ExitStack) -> None:
+        """Have each signal's number written to a socket, which the main loop reads in its turn."""
+        write_end, read_end = socket.socketpair()
+        cleanup.enter_context(write_end)
+        cleanup.enter_context(read_end)
+        self._sockets += [write_end, read_end]
+        write_end.setblocking(False)
+        signal.set_wakeup_fd(write_end.fileno())
+        cleanup.callback(signal.set_wakeup_fd, -1)
+        for signal_number in _STOP_SIGNALS | {signal.SIGHUP}:
+            # Python writes the number only for a signal that has a handler.
+            signal.signal(signal_number, lambda *_: None)
+        self._when_readable(read_end, self._on_signal)
 
-    def _turn(self) -> None:
-        short = any(map(self._is_short, self._protocols))
-        for key, _ in self._selector.select(_RESTART_PAUSE if short else None):
-            key.data(key.fileobj)
-        if not self._stopping and time.monotonic() >= self._not_before:
-            try:
-                self._fill()
-            except OSError as error:
-                logs.event("cannot start a worker", logging.ERROR, cause=error.strerror)
-                self._not_before = time.monotonic() + _RESTART_PAUSE
+    def _bind(self, listener: Listener, cleanup: ExitStack) -> socket.socket:
+        bound = cleanup.enter_context(listeners.listening(listener, self._settings.lmtp))
+        self._sockets.append(bound)
+        return bound
 
-    def _active(self, name: str | None = None) -> list[Worker]:
-        return [x for x in self._workers if not x.retired and name in (None, x.protocol)]
+    def _log_listening(self, endpoint: _Endpoint, address: Listener, data_root: str) -> None:
+        if endpoint.protocol == "lmtp":
+            logs.event("listening", address=address, root=data_root)
+            return
+        if not self._tls_contexts[endpoint.protocol]:
+            tls_mode = "off"
+        elif endpoint.implicit_tls:
+            tls_mode = "implicit"
+        else:
+            tls_mode = "starttls"
+        logs.event("imap listening", address=address, tls=tls_mode)
 
-    def _is_short(self, name: str) -> bool:
-        wanted: int = getattr(self._settings, name).workers
-        return len(self._active(name)) < wanted
+    # The main loop.
 
-    def _load(self, name: str) -> int:
-        return sum(each.load for each in self._workers if each.protocol == name)
+    def _when_readable(
+        self, source: socket.socket, callback: Callable[[socket.socket], None]
+    ) -> None:
+        self._selector.register(source, selectors.EVENT_READ, callback)
 
-    def _inherited(self) -> list[socket.socket]:
-        return [*self._own, *(each.channel for each in (*self._workers, *self._monitors))]
+    def _handle_events(self) -> None:
+        """Wait for a connection, a signal or a child's exit. Then replace any missing worker."""
+        lacks_workers = any(self._lacks_workers(protocol) for protocol in self._protocols)
+        timeout = _RESTART_PAUSE if lacks_workers else None
+        for key, _ in self._selector.select(timeout):
+            callback = key.data
+            callback(key.fileobj)
+        if self._stopping or time.monotonic() < self._no_new_worker_before:
+            return
+        try:
+            self._start_missing_workers()
+        except OSError as error:
+            logs.event("cannot start a worker", logging.ERROR, cause=error.strerror)
+            self._no_new_worker_before = time.monotonic() + _RESTART_PAUSE
 
-    def _fill(self) -> None:
-        for name, start in self._protocols.items():
-            while self._is_short(name) and len(self._workers) < SLOTS:
-                slot = min(set(range(SLOTS)) - {each.counters.slot for each in self._workers})
-                counters = Counters(self._table, slot)
-                run = partial(worker.run, start, self._settings, self._tls[name], counters)
-                self._workers.append(new := Worker(run, self._inherited(), counters, name))
-                self._watch(new.channel, partial(self._bury, new))
+    # Children.
 
-    def _bury(self, dead: Child, channel: socket.socket) -> None:
+    def _active_workers(self, protocol: str | None = None) -> list[Worker]:
+        """Return the workers that take new connections, for one protocol or for all."""
+        return [
+            worker
+            for worker in self._workers
+            if not worker.retired and (protocol is None or worker.protocol == protocol)
+        ]
+
+    def _lacks_workers(self, protocol: str) -> bool:
+        settings = self._settings
+        wanted = settings.lmtp.workers if protocol == "lmtp" else settings.imap.workers
+        return len(self._active_workers(protocol)) < wanted
+
+    def _open_connections(self, protocol: str) -> int:
+        """Count a protocol's connections, with those that retired workers still serve."""
+        return sum(
+            worker.open_connections for worker in self._workers if worker.protocol == protocol
+        )
+
+    def _sockets_to_close_in_child(self) -> list[socket.socket]:
+        channels = [child.channel for child in self._workers + self._monitors]
+        return self._sockets + channels
+
+    def _start_missing_workers(self) -> None:
+        for protocol in self._protocols:
+            while self._lacks_workers(protocol) and len(self._workers) < SLOTS:
+                self._start_worker(protocol)
+
+    def _start_worker(self, protocol: str) -> None:
+        slots_in_use = {worker.counters.slot for worker in self._workers}
+        free_slot = min(set(range(SLOTS)) - slots_in_use)
+        counters = Counters(self._table, free_slot)
+        set_up = self._protocols[protocol]
+        run = partial(run_worker, set_up, self._settings, self._tls_contexts[protocol], counters)
+        worker = Worker(run, self._sockets_to_close_in_child(), counters, protocol)
+        self._workers.append(worker)
+        # A child never writes to its channel, so the channel is readable only once it has exited.
+        self._when_readable(worker.channel, partial(self._reap_worker, worker))
+
+    def _reap_worker(self, worker: Worker, channel: socket.socket) -> None:
         self._selector.unregister(channel)
-        status = dead.join()
-        if not isinstance(dead, Worker):
-            return self._monitors.remove(dead)
-        self._workers.remove(dead)
-        if not dead.retired:
-            self._not_before = dead.started + _RESTART_PAUSE
+        status = worker.join()
+        self._workers.remove(worker)
+        if not worker.retired:
+            self._no_new_worker_before = worker.started + _RESTART_PAUSE
         if status:
-            logs.event("worker died", logging.ERROR, pid=dead.pid, status=status)
+            logs.event("worker died", logging.ERROR, pid=worker.pid, status=status)
 
-    def _on_signal(self, woken: socket.socket) -> None:
-        numbers = set(woken.recv(64))
-        self._stopping |= bool(numbers & _STOP_SIGNALS)
-        if signal.SIGHUP in numbers and not self._stopping:
+    def _reap_monitor(self, child: Child, channel: socket.socket) -> None:
+        self._selector.unregister(channel)
+        child.join()
+        self._monitors.remove(child)
+
+    # Signals.
+
+    def _on_signal(self, read_end: socket.socket) -> None:
+        signal_numbers = set(read_end.recv(_MAX_SIGNALS_IN_A_READ))
+        if signal_numbers & _STOP_SIGNALS:
+            self._stopping = True
+        if signal.SIGHUP in signal_numbers and not self._stopping:
             process.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
                 self._reload(self._reread())
@@ -184,52 +271,80 @@ class Supervisor:
             process.notify("READY=1")
 
     def _reload(self, settings: Settings) -> None:
-        _verified_root(settings)
-        self._require_users(settings)
+        # The checks come first, so that faulty settings change nothing.
+        _verify_store(settings)
+        self._require_users_file(settings)
         if settings.users.file != self._settings.users.file:
             open_directory(settings).verify()
-        try:
-            self._tls = self._contexts(settings)
-        except PermissionError as error:  # the key was read as root
-            old = self._settings
-            if (settings.tls, settings.lmtp.client_ca) != (old.tls, old.lmtp.client_ca):
-                raise
-            logs.event("needs a restart", logging.WARNING, cause=errors.describe(error))
-        if _fixed(settings) != self._at_start:
+        self._reload_tls_contexts(settings)
+        if _restart_only(settings) != self._restart_only:
             logs.event("needs a restart", logging.WARNING, cause="a socket or the user has changed")
+
         self._settings = settings
         logs.configure(settings.log)
-        for each in self._active():
-            each.retire()
-        self._fill()
+        for worker in self._active_workers():
+            worker.retire()
+        self._start_missing_workers()
         logs.event("reloaded")
 
-    def _accept(self, name: str, kind: bytes, bound: socket.socket) -> None:
+    def _reload_tls_contexts(self, settings: Settings) -> None:
+        try:
+            self._tls_contexts = self._load_tls_contexts(settings)
+        except PermissionError as error:
+            # The key was first read as root, and the service user may be unable to read it. The
+            # old contexts then go on serving, but only if the settings name the same files.
+            old = self._settings
+            if settings.tls != old.tls or settings.lmtp.client_ca != old.lmtp.client_ca:
+                raise
+            logs.event("needs a restart", logging.WARNING, cause=errors.describe(error))
+
+    # Connections.
+
+    def _accept_client(self, endpoint: _Endpoint, bound: socket.socket) -> None:
+        protocol = endpoint.protocol
         with suppress(OSError):
             client, peer = bound.accept()
-            with client:
+            with client:  # A worker gets a descriptor of its own, so ours is always closed.
                 address = peer[0] if isinstance(peer, tuple) else None
-                refusal = admission.refusal(self._settings, name, address, self._load(name))
-                workers = sorted(self._active(name), key=lambda each: each.load)
-                if not refusal and not any(each.take(client, kind) for each in workers):
-                    refusal = admission.NOT_READY[name]
-                if refusal:
-                    logs.event("turned away", logging.WARNING, client=address, reply=refusal)
-                if refusal and kind == CONNECTION:
+                connections = self._open_connections(protocol)
+                refusal = admission.refusal(self._settings, protocol, address, connections)
+                if not refusal:
+                    if self._pass_to_a_worker(client, endpoint):
+                        return
+                    refusal = admission.NOT_READY[protocol]
+                logs.event("turned away", logging.WARNING, client=address, reply=refusal)
+                if not endpoint.implicit_tls:  # A client that expects TLS could not read the reply.
                     client.send(f"{refusal}\r\n".encode(), socket.MSG_DONTWAIT)
 
+    def _pass_to_a_worker(self, client: socket.socket, endpoint: _Endpoint) -> bool:
+        """Try the workers, from the least busy one on. Return whether one took the client."""
+        message = TLS_CONNECTION if endpoint.implicit_tls else CONNECTION
+        workers = self._active_workers(endpoint.protocol)
+        workers.sort(key=lambda worker: worker.open_connections)
+        return any(worker.pass_connection(client, message) for worker in workers)
+
     def _accept_monitor(self, bound: socket.socket) -> None:
-        workers = len(self._active("lmtp" if "lmtp" in self._protocols else None))
-        loads = self._load("lmtp"), self._load("imap")
-        report = monitor.Report(self._settings, self._table, workers, *loads)
-        with suppress(OSError), bound.accept()[0] as client:
-            if len(self._monitors) < _MONITORS_AT_ONCE:
-                new = Child(lambda _: monitor.answer(client, report), self._inherited())
-                self._monitors.append(new)
-                self._watch(new.channel, partial(self._bury, new))
+        counted_protocol = "lmtp" if "lmtp" in self._protocols else "imap"
+        report = monitor.Report(
+            self._settings,
+            self._table,
+            workers=len(self._active_workers(counted_protocol)),
+            lmtp_connections=self._open_connections("lmtp"),
+            imap_connections=self._open_connections("imap"),
+        )
+        with suppress(OSError):
+            client, _ = bound.accept()
+            with client:
+                if len(self._monitors) >= _MAX_MONITORS:
+                    return
+                inherited = self._sockets_to_close_in_child()
+                child = Child(lambda channel: monitor.answer(client, report), inherited)
+                self._monitors.append(child)
+                self._when_readable(child.channel, partial(self._reap_monitor, child))
 
 
-def _verified_root(settings: Settings) -> str:
+def _verify_store(settings: Settings) -> str:
+    """Check the store, or create it if the settings allow that. Return its data root."""
     with open_store(settings, create=settings.storage.create) as store:
         store.verify()
         return store.roots["data"]
