@@ -8,20 +8,37 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from lmtp_deliver.imap.headerfields import LITERAL, QUOTED, split_comments, squeeze, unescape
-
-_NO_MAILBOX, _NO_HOST, _BAD_HOST = b"MISSING_MAILBOX", b"MISSING_DOMAIN", b"SYNTAX_ERROR"
-_ATOM = rb'[^\0- \x7f()<>\[\]:;@\\,"]++'
-_TOKEN = re.compile(rb'(%s|%s)|(%s|".*|[^ \t\r\n])' % (_ATOM, QUOTED, LITERAL), re.DOTALL)
-_PLAIN = re.compile(
-    rb' *+(?:(?:"([^"\\]*+)" *+|((?:(?!\.)%s *+)*+))(<))?(%s)@(%s)(?(3)>) *+(?:,|\Z)'
-    % (_ATOM, _ATOM, _ATOM)
+from lmtp_deliver.imap.headerfields import (
+    DOMAIN_LITERAL,
+    QUOTED_STRING,
+    collapse_spaces,
+    split_comments,
+    unescape,
 )
+
+_MISSING_MAILBOX = b"MISSING_MAILBOX"
+_MISSING_DOMAIN = b"MISSING_DOMAIN"
+_SYNTAX_ERROR = b"SYNTAX_ERROR"
+
+_ATOM = rb'[^\0- \x7f()<>\[\]:;@\\,"]++'  # Unlike RFC 5322's atom, this may have dots.
 _is_atom = re.compile(_ATOM).fullmatch
+# The first group is a word. The second is a special: a domain literal, a quote that is never
+# closed with all that follows it, or any other single character.
+_TOKEN = re.compile(
+    rb'(%s|%s)|(%s|".*|[^ \t\r\n])' % (_ATOM, QUOTED_STRING, DOMAIN_LITERAL), re.DOTALL
+)
+# The fast path, for a@b, <a@b>, Name <a@b> and "Name" <a@b>, with the comma after it.
+_SIMPLE_ADDRESS = re.compile(
+    rb' *+(?:(?:"(?P<quoted_name>[^"\\]*+)" *+|(?P<name>(?:(?!\.)%s *+)*+))(?P<angle><))?'
+    rb"(?P<mailbox>%s)@(?P<host>%s)(?(angle)>) *+(?:,|\Z)" % (_ATOM, _ATOM, _ATOM)
+)
 
 
 class Address(NamedTuple):
-    """With no host, the start of the group that `mailbox` names; with neither, its end."""
+    """One address of an ENVELOPE, or the start or end of a group.
+
+    With no host, it starts the group that `mailbox` names. With no mailbox either, it ends it.
+    """
 
     name: bytes | None
     route: bytes | None
@@ -30,42 +47,52 @@ class Address(NamedTuple):
 
 
 def parse(value: bytes) -> list[Address]:
-    """The value is unfolded."""
-    found, at = [], 0
-    while at < len(value):
-        if not (plain := _PLAIN.match(value, at)):
+    """Return the addresses in the value of a header field, which must be unfolded."""
+    addresses = []
+    offset = 0
+    while offset < len(value):
+        simple = _SIMPLE_ADDRESS.match(value, offset)
+        if not simple:
             return list(_Parser(value).addresses())
-        name = squeeze(plain[1] or plain[2] or b"")
-        found.append(Address(name or None, None, plain[4], plain[5]))
-        at = plain.end()
-    return found
+        quoted_name, unquoted_name, _, mailbox, host = simple.groups()
+        name = collapse_spaces(quoted_name or unquoted_name or b"")
+        addresses.append(Address(name or None, None, mailbox, host))
+        offset = simple.end()
+    return addresses
 
 
 def searchable(value: bytes) -> bytes:
-    """The list in normal form: no comments or spaces inside an address, quotes only if needed."""
+    """Return an address list in normal form, for SEARCH.
+
+    That form has no comments, no spaces inside an address, and quotes only where they are needed.
+    """
     pieces: list[bytes] = []
     separator = b""
     for address in parse(value):
         if address.host is not None:
-            pieces += separator, _written(address)
+            pieces += [separator, _format_address(address)]
             separator = b", "
-        elif address.mailbox is not None:
-            pieces += separator, _phrase(address.mailbox), b":"
+        elif address.mailbox is not None:  # the start of a group
+            pieces += [separator, _format_phrase(address.mailbox), b":"]
             separator = b" "
-        else:
+        else:  # the end of a group
             pieces.append(b";")
             separator = b", "
     return b"".join(pieces)
 
 
-def _written(address: Address) -> bytes:
-    name, route, mailbox, host = (each or b"" for each in address)
-    spec = b"%s@%s" % (mailbox if _is_atom(mailbox) else _quote(mailbox), host)
-    angled = b"<%s>" % (route + b":" + spec if route else spec)
-    return _phrase(name) + b" " + angled if name else angled
+def _format_address(address: Address) -> bytes:
+    mailbox = address.mailbox or b""
+    if not _is_atom(mailbox):
+        mailbox = _quote(mailbox)
+    route = address.route + b":" if address.route else b""
+    angle_address = b"<%s%s@%s>" % (route, mailbox, address.host or b"")
+    if address.name:
+        return _format_phrase(address.name) + b" " + angle_address
+    return angle_address
 
 
-def _phrase(text: bytes) -> bytes:
+def _format_phrase(text: bytes) -> bytes:
     # RFC 2047 5: an encoded word in quotes would not be one.
     return text if _is_atom(text) or b"=?" in text else _quote(text)
 
@@ -79,94 +106,121 @@ def _unquote(word: bytes) -> bytes:
 
 
 class _Parser:
-    """Descends through the tokens, and goes over none more than three times."""
+    """Parses an address list by recursive descent. It goes over no token more than three times."""
 
     def __init__(self, value: bytes) -> None:
-        self._tokens: list[tuple[bytes, bytes]] = []  # a word or else a mark
-        self._comments: dict[int, bytes] = {}  # by the token that follows
-        self._at = 0
+        # Each token is a pair of a word and a special, of which one is empty.
+        self._tokens: list[tuple[bytes, bytes]] = []
+        self._comments: dict[int, bytes] = {}  # by the index of the token that follows
+        self._index = 0
         for number, piece in enumerate(split_comments(value)):
-            if number % 2:
+            is_comment = number % 2 == 1
+            if is_comment:
                 self._comments[len(self._tokens)] = piece
             else:
                 self._tokens += _TOKEN.findall(piece)
-        self._tokens.append((b"", b""))
+        self._tokens.append((b"", b""))  # marks the end
 
     @property
     def _word(self) -> bytes:
-        return self._tokens[self._at][0]
+        """Return the next token if it is a word, and else b""."""
+        word, _ = self._tokens[self._index]
+        return word
 
     @property
-    def _mark(self) -> bytes:
-        return self._tokens[self._at][1]
+    def _special(self) -> bytes:
+        """Return the next token if it is a special, and else b""."""
+        _, special = self._tokens[self._index]
+        return special
 
-    def _take(self, mark: bytes) -> bool:
-        found = self._mark == mark
-        self._at += found
-        return found
+    def _accept(self, special: bytes) -> bool:
+        if self._special != special:
+            return False
+        self._index += 1
+        return True
 
     def addresses(self, *, in_group: bool = False) -> Iterator[Address]:
-        while self._word or self._mark not in (b"", b";"):
-            if self._take(b","):
+        """Yield the addresses up to the end of the list, or of the group."""
+        while self._word or self._special not in (b"", b";"):
+            if self._accept(b","):
                 continue
-            start, phrase = self._at, self._phrase()
-            if not in_group and self._take(b":"):
+            start = self._index
+            phrase = self._phrase()
+            if not in_group and self._accept(b":"):
                 yield Address(None, None, phrase, None)
                 yield from self.addresses(in_group=True)
                 yield Address(None, None, None, None)
-                self._take(b";")
+                self._accept(b";")
+            elif self._accept(b"<"):
+                yield self._angle_address(phrase)
             else:
-                yield self._angled(phrase) if self._take(b"<") else self._bare(start, phrase)
-            if not self._take(b","):
+                yield self._bare_address(start, phrase)
+            if not self._accept(b","):
                 return
 
     def _phrase(self) -> bytes:
         pieces: list[bytes] = []
         while word := self._word:
-            pieces += b"" if word.startswith(b".") else b" ", _unquote(word)
-            self._at += 1
-        return squeeze(b"".join(pieces))
+            if not word.startswith(b"."):
+                pieces.append(b" ")
+            pieces.append(_unquote(word))
+            self._index += 1
+        return collapse_spaces(b"".join(pieces))
 
-    def _dotted(self) -> bytes:
-        """Words with dots between them, around which old mail may have spaces."""
+    def _dotted_words(self) -> bytes:
+        """Read words with dots between them. Old mail may have spaces around the dots."""
         words: list[bytes] = []
-        while (word := self._word) and (not words or b"." in (words[-1][-1:], word[:1])):
+        while word := self._word:
+            if words and not (words[-1].endswith(b".") or word.startswith(b".")):
+                break
             words.append(word)
-            self._at += 1
+            self._index += 1
         return b"".join(map(_unquote, words))
 
     def _host(self) -> bytes:
-        literal = self._mark
-        return (
-            literal
-            if literal[1:] and literal[:1] == b"[" and self._take(literal)
-            else self._dotted()
-        )
+        special = self._special
+        is_domain_literal = special.startswith(b"[") and special != b"["
+        if is_domain_literal:
+            self._index += 1
+            return special
+        return self._dotted_words()
 
     def _route(self) -> bytes | None:
+        """Read the obsolete source route, as in <@a,@b:user@host>, if there is one."""
         hops = []
-        while self._take(b"@"):
+        while self._accept(b"@"):
             hops.append(b"@" + self._host())
-            while self._take(b","):
+            while self._accept(b","):
                 pass
-        self._take(b":")
+        self._accept(b":")
         return b",".join(hops) or None
 
-    def _angled(self, name: bytes) -> Address:
+    def _angle_address(self, name: bytes) -> Address:
+        """Read an address from after its "<"."""
         route = self._route()
-        mailbox = self._dotted() if self._word else _NO_MAILBOX
-        host = (self._host() or _BAD_HOST) if self._take(b"@") else _NO_HOST
-        return Address(name or None, route, mailbox, host if self._take(b">") else _BAD_HOST)
+        mailbox = self._dotted_words() if self._word else _MISSING_MAILBOX
+        host = _MISSING_DOMAIN
+        if self._accept(b"@"):
+            host = self._host() or _SYNTAX_ERROR
+        if not self._accept(b">"):
+            host = _SYNTAX_ERROR
+        return Address(name or None, route, mailbox, host)
 
-    def _bare(self, start: int, phrase: bytes) -> Address:
-        end, self._at = self._at, start
-        quoted = self._word.startswith(b'"')
-        mailbox = self._dotted() if self._word else _NO_MAILBOX
-        if self._at < end or (quoted and self._mark != b"@"):
-            self._at = end
-            return Address(phrase or None, None, _NO_MAILBOX, _NO_HOST)
-        host = self._host() if self._take(b"@") else b""
-        # Before there were angle brackets, the name came as a comment.
-        comments = [self._comments.get(at) for at in range(self._at, start, -1)]
-        name = squeeze(next(filter(None, comments), b""))
-        return Address(name or None, None, mailbox, host or _NO_HOST)
+    def _bare_address(self, start: int, phrase: bytes) -> Address:
+        """Go back to `start`, and read what was taken for a phrase as an address without "<"."""
+        phrase_end = self._index
+        self._index = start
+        is_quoted = self._word.startswith(b'"')
+        mailbox = self._dotted_words() if self._word else _MISSING_MAILBOX
+        is_only_a_name = self._index < phrase_end or (is_quoted and self._special != b"@")
+        if is_only_a_name:
+            self._index = phrase_end
+            return Address(phrase or None, None, _MISSING_MAILBOX, _MISSING_DOMAIN)
+        host = self._host() if self._accept(b"@") else b""
+        # Before there were angle brackets, the name came as a comment. The last one counts.
+        name = b""
+        for index in range(self._index, start, -1):
+            if comment := self._comments.get(index):
+                name = collapse_spaces(comment)
+                break
+        return Address(name or None, None, mailbox, host or _MISSING_DOMAIN)

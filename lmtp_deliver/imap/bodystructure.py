@@ -3,95 +3,150 @@
 import re
 from collections.abc import Callable, Iterator
 from itertools import groupby
+from typing import NamedTuple
 
-from lmtp_deliver.imap.encoding import listed, nstring, string
+from lmtp_deliver.imap.encoding import nstring, parenthesized, string
 from lmtp_deliver.imap.envelope import envelope
-from lmtp_deliver.imap.headerfields import QUOTED, field_finder, uncommented, unescape
+from lmtp_deliver.imap.headerfields import QUOTED_STRING, field_finder, unescape, without_comments
 from store import Structure
 
-_Parameter = tuple[bytes, bytes]
+_Parameter = tuple[bytes, bytes]  # its name and its value
+
 _TOKEN = rb'[^\0- \x7f()<>@,;:\\"/\[\]?=]++'
-_PARAMETER = re.compile(rb";\s*+(%s)\s*+=\s*+(?:(%s)|([^;\s]*+))" % (_TOKEN, QUOTED), re.DOTALL)
-_KEYWORD = re.compile(rb'\s*+"?(%s)"?\s*+(?:;|\Z)' % _TOKEN)
-_SECTION = re.compile(rb"([^*]*+)\*(\d{0,9})(\*?)")
+_PARAMETER = re.compile(
+    rb";\s*+(%s)\s*+=\s*+(?:(%s)|([^;\s]*+))" % (_TOKEN, QUOTED_STRING), re.DOTALL
+)
+_LEADING_TOKEN = re.compile(rb'\s*+"?(%s)"?\s*+(?:;|\Z)' % _TOKEN)
+_RFC2231_NAME = re.compile(rb"(?P<base_name>[^*]*+)\*(?P<number>\d{0,9})\*?")
 _LANGUAGE = re.compile(rb"(?:^|,)\s*+(%s)" % _TOKEN)
-_find = field_finder(rb"content-[a-z5-]++")
-# The grammar has no multipart without parts, nor a message without a body.
-_EMPTY = b'("text" "plain" ("charset" "us-ascii") NIL NIL "7bit" 0 0%s)'
+_find_content_fields = field_finder(rb"content-[a-z5-]++")  # The 5 is for Content-MD5.
+
+# The grammar has no multipart without parts, nor a message without a body. These stand in.
+_EMPTY_PART = b'("text" "plain" ("charset" "us-ascii") NIL NIL "7bit" 0 0)'
+_EMPTY_PART_EXTENDED = b'("text" "plain" ("charset" "us-ascii") NIL NIL "7bit" 0 0 NIL NIL NIL NIL)'
 
 
-def describe(tree: Structure, header_of: Callable[[Structure], bytes], extended: bool) -> bytes:
-    """`header_of` is asked only for the headers of embedded messages."""
-    fields = dict(reversed(_find(tree.fields)))
-    kind, _, subtype = tree.content_type.encode("latin-1").partition(b"/")
-    parameters = _parameters(fields.get(b"content-type", b""))
-    if kind == b"multipart":
-        items = [_children(tree, header_of, extended), string(subtype)]
-        first_extension = _pairs(parameters)
+class _Segment(NamedTuple):
+    """One piece of an RFC 2231 parameter, such as `title*1*=...`. Segments sort by these fields."""
+
+    base_name: bytes
+    number: int
+    full_name: bytes
+    value: bytes
+
+    @property
+    def is_encoded(self) -> bool:
+        """Return whether the value is percent-encoded."""
+        return self.full_name.endswith(b"*")
+
+
+def describe(part: Structure, header_of: Callable[[Structure], bytes], extended: bool) -> bytes:
+    """Return the BODYSTRUCTURE of a part if `extended` is set, and else its BODY.
+
+    `header_of` is asked only for the headers of embedded messages.
+    """
+    fields = dict(reversed(_find_content_fields(part.fields)))  # The first of a name counts.
+    media_type, _, subtype = part.content_type.encode("latin-1").partition(b"/")
+    parameters = _parse_parameters(fields.get(b"content-type", b""))
+    if media_type == b"multipart":
+        items = [_describe_children(part, header_of, extended), string(subtype)]
+        first_extension = _parameter_list(parameters)
     else:
-        if kind == b"text" and all(name.lower() != b"charset" for name, _ in parameters):
+        if media_type == b"text" and all(name.lower() != b"charset" for name, _ in parameters):
             parameters.append((b"charset", b"us-ascii"))
-        items = [string(kind), string(subtype), _pairs(parameters), *_basics(tree, fields)]
-        if tree.content_type == "message/rfc822":
-            header = header_of(tree.children[0]) if tree.children else b""
-            items += envelope(header), _children(tree, header_of, extended), b"%d" % tree.lines
-        elif kind == b"text":
-            items.append(b"%d" % tree.lines)
+        encoding = _leading_token(fields.get(b"content-transfer-encoding", b"")) or b"7bit"
+        items = [
+            string(media_type),
+            string(subtype),
+            _parameter_list(parameters),
+            nstring(fields.get(b"content-id")),
+            nstring(fields.get(b"content-description")),
+            string(encoding),
+            b"%d" % part.crlf_size,
+        ]
+        if part.content_type == "message/rfc822":
+            header = header_of(part.children[0]) if part.children else b""
+            items.append(envelope(header))
+            items.append(_describe_children(part, header_of, extended))
+            items.append(b"%d" % part.lines)
+        elif media_type == b"text":
+            items.append(b"%d" % part.lines)
         first_extension = nstring(fields.get(b"content-md5"))
-    return listed([*items, first_extension, *_extensions(fields)] if extended else items)
+    if extended:
+        items.append(first_extension)
+        items += _common_extensions(fields)
+    return parenthesized(items)
 
 
-def _children(tree: Structure, header_of: Callable[[Structure], bytes], extended: bool) -> bytes:
-    described = b"".join([describe(child, header_of, extended) for child in tree.children])
-    return described or _EMPTY % (b" NIL NIL NIL NIL" if extended else b"")
+def _describe_children(
+    part: Structure, header_of: Callable[[Structure], bytes], extended: bool
+) -> bytes:
+    if not part.children:
+        return _EMPTY_PART_EXTENDED if extended else _EMPTY_PART
+    return b"".join([describe(child, header_of, extended) for child in part.children])
 
 
-def _basics(tree: Structure, fields: dict[bytes, bytes]) -> Iterator[bytes]:
-    yield nstring(fields.get(b"content-id"))
-    yield nstring(fields.get(b"content-description"))
-    yield string(_keyword(fields.get(b"content-transfer-encoding", b"")) or b"7bit")
-    yield b"%d" % tree.crlf_size
-
-
-def _extensions(fields: dict[bytes, bytes]) -> Iterator[bytes]:
-    if (placing := fields.get(b"content-disposition")) is None:
+def _common_extensions(fields: dict[bytes, bytes]) -> Iterator[bytes]:
+    """Yield the disposition, the languages and the location, which end every BODYSTRUCTURE."""
+    disposition = fields.get(b"content-disposition")
+    if disposition is None:
         yield b"NIL"
     else:
-        yield listed((string(_keyword(placing)), _pairs(_parameters(placing))))
-    languages = _LANGUAGE.findall(uncommented(fields.get(b"content-language", b"")))
-    yield listed(map(string, languages)) if languages else b"NIL"
+        parameters = _parameter_list(_parse_parameters(disposition))
+        yield parenthesized([string(_leading_token(disposition)), parameters])
+    languages = _LANGUAGE.findall(without_comments(fields.get(b"content-language", b"")))
+    yield parenthesized(map(string, languages)) if languages else b"NIL"
     yield nstring(fields.get(b"content-location"))
 
 
-def _keyword(value: bytes) -> bytes:
-    """Nothing for the likes of "8 bit": clients refuse to show a part in an unknown encoding."""
-    found = _KEYWORD.match(uncommented(value))
+def _leading_token(value: bytes) -> bytes:
+    """Return the token before a field's parameters in lower case, or b"" unless there is just one.
+
+    So "8 bit" does not give "8": clients refuse to show a part in an unknown encoding.
+    """
+    found = _LEADING_TOKEN.match(without_comments(value))
     return found[1].lower() if found else b""
 
 
-def _pairs(parameters: list[_Parameter]) -> bytes:
-    return listed(string(each) for pair in parameters for each in pair) if parameters else b"NIL"
+def _parameter_list(parameters: list[_Parameter]) -> bytes:
+    if not parameters:
+        return b"NIL"
+    return parenthesized(b"%s %s" % (string(name), string(value)) for name, value in parameters)
 
 
-def _parameters(value: bytes) -> list[_Parameter]:
-    """The plain ones in their order, then by name those of RFC 2231, each in one piece."""
-    found, sections = [], []
-    for name, quoted, bare in _PARAMETER.findall(uncommented(value)):
-        text = unescape(quoted[1:-1]) if quoted else bare
-        if section := _SECTION.fullmatch(name):
-            sections.append((section[1], int(section[2] or 0), name, text))
+def _parse_parameters(field_value: bytes) -> list[_Parameter]:
+    """Return the plain parameters in their order, and then those of RFC 2231 by name.
+
+    The segments of a parameter are joined, unless one of them is missing or repeated.
+    """
+    parameters = []
+    segments = []
+    for name, quoted, unquoted in _PARAMETER.findall(without_comments(field_value)):
+        value = unescape(quoted[1:-1]) if quoted else unquoted
+        if found := _RFC2231_NAME.fullmatch(name):
+            segments.append(_Segment(found["base_name"], int(found["number"] or 0), name, value))
         else:
-            found.append((name, text))
-    for name, group in groupby(sorted(sections), lambda section: section[0]):
-        _, numbers, names, texts = zip(*group, strict=True)
-        pieces = list(zip(names, texts, strict=True))
-        found += [_joined(name, pieces)] if numbers == tuple(range(len(numbers))) else pieces
-    return found
+            parameters.append((name, value))
+    for _, group in groupby(sorted(segments), lambda segment: segment.base_name):
+        siblings = list(group)
+        numbers = [segment.number for segment in siblings]
+        if numbers == list(range(len(siblings))):
+            parameters.append(_join_segments(siblings))
+        else:
+            parameters += [(segment.full_name, segment.value) for segment in siblings]
+    return parameters
 
 
-def _joined(name: bytes, pieces: list[_Parameter]) -> _Parameter:
-    """It stays encoded, since only the client knows which character sets it can show."""
-    if not any(label.endswith(b"*") for label, _ in pieces):
-        return name, b"".join(text for _, text in pieces)
-    texts = (text if label.endswith(b"*") else text.replace(b"%", b"%25") for label, text in pieces)
-    return name + b"*", (b"" if pieces[0][0].endswith(b"*") else b"''") + b"".join(texts)
+def _join_segments(segments: list[_Segment]) -> _Parameter:
+    """Return one parameter with the values of all the segments.
+
+    An encoded value stays encoded, since only the client knows which character sets it can show.
+    """
+    name = segments[0].base_name
+    if not any(segment.is_encoded for segment in segments):
+        return name, b"".join(segment.value for segment in segments)
+    # An encoded value begins with charset'language', of which both may be empty.
+    pieces = [] if segments[0].is_encoded else [b"''"]
+    for segment in segments:
+        pieces.append(segment.value if segment.is_encoded else segment.value.replace(b"%", b"%25"))
+    return name + b"*", b"".join(pieces)

@@ -1,86 +1,128 @@
-"""Whole commands in, responses out, and the threads in which blocking work is done."""
+"""IMAP's framing: command lines and literals in, and responses out, made in a thread."""
 
 import asyncio
 import re
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from typing import NamedTuple
 
 from lmtp_deliver.imap.errors import ByeError
 from lmtp_deliver.imap.grammar import LITERAL_AT_END
 from lmtp_deliver.runtime.client_stream import ClientStream
 
-LIMIT_BEFORE_LOGIN, LIMIT = 64 << 10, 256 << 10
-_TURN_SECONDS, _TURN_BYTES = 0.25, 2 << 20  # a change of thread is costly
-_UNASKED_LITERAL = re.compile(rb"\{\d+\+\}")
+# The most bytes in a command with its literals, apart from the message of an APPEND.
+LIMIT_BEFORE_LOGIN = 64 << 10
+LIMIT_AFTER_LOGIN = 256 << 10
+
+# Responses are made in batches, since each change of thread is costly.
+_BATCH_SECONDS = 0.25
+_BATCH_BYTES = 2 << 20
+
+_NON_SYNCHRONIZING_LITERAL = re.compile(rb"\{\d+\+\}")
 
 
 class Channel:
-    def __init__(self, wire: ClientStream) -> None:
-        self.wire = wire
-        self.limit = LIMIT_BEFORE_LOGIN  # on a command with its literals, apart from a message
-        self.announced: int | None = None  # the size of a literal that has yet to be read
-        self._is_waiting = False  # the client sends it only when we ask
+    """Reads commands from one client and sends it responses. Use it only on the event loop."""
+
+    def __init__(self, stream: ClientStream) -> None:
+        self.stream = stream
+        self.limit = LIMIT_BEFORE_LOGIN
+        # The size of the literal that the last line announced, until that literal is read.
+        self.literal_size: int | None = None
+        # True for {N}, which the client sends only after our "+". False for {N+} (RFC 7888).
+        self._is_synchronizing = False
 
     async def line(self) -> bytes:
-        """Past the limit there is no telling where the next command begins."""
-        if (line := await self.wire.line(self.limit, skip=False)) is None:
+        """Return the next line, without its ending.
+
+        A line over the limit raises ByeError: there is no telling where the next command begins.
+        """
+        line = await self.stream.line(self.limit, skip=False)
+        if line is None:
             raise ByeError("[TOOBIG] The line is too long")
         return line
 
     async def command_line(self) -> bytes:
+        """Return the next line of a command, and set `literal_size` by how the line ends."""
         line = await self.line()
-        end = line[max(line.rfind(b"{"), 0) :]
-        if not (found := LITERAL_AT_END.match(end)) and _UNASKED_LITERAL.fullmatch(end):
+        last_brace = max(line.rfind(b"{"), 0)
+        if literal := LITERAL_AT_END.match(line, last_brace):
+            self.literal_size = int(literal["size"])
+            self._is_synchronizing = not literal["plus"]
+        elif _NON_SYNCHRONIZING_LITERAL.fullmatch(line, last_brace):
+            # The size has too many digits, and the bytes that follow must not be run as commands.
             raise ByeError("[TOOBIG] The literal is too large")
-        self.announced, self._is_waiting = (int(found[1]), not found[2]) if found else (None, False)
+        else:
+            self.literal_size = None
+            self._is_synchronizing = False
         return line
 
-    async def literal(self, take: Callable[[bytes], Awaitable[None] | None]) -> None:
-        """Hand the announced literal over in blocks."""
-        left, self.announced = self.announced or 0, None
-        if self._is_waiting:
-            self.wire.send(b"+ Go on\r\n")
-        while left:
-            left -= len(block := await self.wire.up_to(left))
-            if pending := take(block):
+    async def read_literal(self, consume: Callable[[bytes], Awaitable[None] | None]) -> None:
+        """Pass the announced literal to `consume` in blocks, and await whatever that returns."""
+        remaining = self.literal_size or 0
+        self.literal_size = None
+        if self._is_synchronizing:
+            self.stream.send(b"+ Go on\r\n")
+        while remaining:
+            block = await self.stream.up_to(remaining)
+            remaining -= len(block)
+            if pending := consume(block):
                 await pending
 
-    async def skip_rest(self) -> None:
-        """Of a command that is refused. What is on its way must not be taken for commands."""
-        skipped = 0
-        while self.announced is not None and not self._is_waiting:
-            if (skipped := skipped + self.announced) > self.limit == LIMIT_BEFORE_LOGIN:
-                raise ByeError("[TOOBIG] The literal is too large")
-            await self.literal(lambda _: None)
-            skipped += len(await self.command_line())
-        self.announced = None
-
     async def refuse(self, response: bytes) -> None:
-        self.wire.send(response)
-        await self.wire.flush()
-        await self.skip_rest()
-        await asyncio.sleep(0)  # or a flood of bad commands would hold up the other clients
+        """Send the NO or BAD for a command, and discard whatever is left of the command."""
+        self.stream.send(response)
+        await self.stream.flush()
+        await self._discard_rest_of_command()
+        # Yield to the event loop, or a flood of bad commands would hold up the other clients.
+        await asyncio.sleep(0)
+
+    async def _discard_rest_of_command(self) -> None:
+        """Skip the literals that the client sends unasked, which must not be run as commands."""
+        is_before_login = self.limit == LIMIT_BEFORE_LOGIN
+        skipped = 0
+        while self.literal_size is not None and not self._is_synchronizing:
+            skipped += self.literal_size
+            if is_before_login and skipped > self.limit:
+                raise ByeError("[TOOBIG] The literal is too large")
+            await self.read_literal(lambda _: None)
+            skipped += len(await self.command_line())
+        self.literal_size = None
 
     async def send_all(self, responses: Iterator[bytes]) -> None:
-        """They are made in a thread, and no faster than the client reads."""
-        is_done = False
-        while not is_done:
-            data, is_done, error = await asyncio.to_thread(_take, responses)
-            self.wire.send(data)
-            if error:
-                raise error
-            await self.wire.flush()
-            if self.wire.is_closed:
+        """Run the iterator in a thread, no faster than the client reads, and send what it yields.
+
+        An iterator that works for long without output should yield b"" now and then. That lets a
+        batch end on time, so that the work stops if the client has gone.
+        """
+        while True:
+            batch = await asyncio.to_thread(_next_batch, responses)
+            self.stream.send(batch.data)
+            if batch.bye:
+                raise batch.bye
+            await self.stream.flush()
+            if self.stream.is_closed:
                 raise EOFError
+            if batch.is_last:
+                return
 
 
-def _take(responses: Iterator[bytes]) -> tuple[bytes, bool, ByeError | None]:
-    pieces, room, deadline = [], _TURN_BYTES, time.monotonic() + _TURN_SECONDS
+class _Batch(NamedTuple):
+    data: bytes
+    is_last: bool
+    bye: ByeError | None = None  # to be raised once the data has been queued
+
+
+def _next_batch(responses: Iterator[bytes]) -> _Batch:
+    pieces = []
+    size = 0
+    deadline = time.monotonic() + _BATCH_SECONDS
     try:
         for piece in responses:
             pieces.append(piece)
-            if (room := room - len(piece)) <= 0 or (not piece and time.monotonic() > deadline):
-                return b"".join(pieces), False, None
+            size += len(piece)
+            if size >= _BATCH_BYTES or (not piece and time.monotonic() > deadline):
+                return _Batch(b"".join(pieces), is_last=False)
     except ByeError as error:
-        return b"".join(pieces), True, error
-    return b"".join(pieces), True, None
+        return _Batch(b"".join(pieces), is_last=True, bye=error)
+    return _Batch(b"".join(pieces), is_last=True)

@@ -1,109 +1,135 @@
-"""Which function serves each command and when, and the frame around all of them. It may block."""
+"""The table of commands, and what is done before and after every handler."""
 
 from collections.abc import Callable, Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
 from lmtp_deliver.imap import errors
-from lmtp_deliver.imap.commands import change, fetch, general, listing, mailboxes, search, select
+from lmtp_deliver.imap.commands import (
+    change,
+    fetch,
+    general,
+    listing,
+    mailboxes,
+    quota,
+    search,
+    select,
+)
 from lmtp_deliver.imap.errors import BadError, ByeError, NoError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 
 Handler = Callable[[Session, Request], Iterable[bytes] | None]
+"""Carries out a command, and yields its untagged responses if it has any. It may block."""
 
 
-class When(Enum):
-    ALWAYS = auto()
-    BEFORE_LOGIN = auto()
-    LOGGED_IN = auto()
+class State(Enum):
+    """The state that a command needs the session to be in (RFC 3501 3)."""
+
+    ANY = auto()
+    NOT_AUTHENTICATED = auto()
+    AUTHENTICATED = auto()
     SELECTED = auto()
 
 
 class Command(NamedTuple):
-    when: When
-    handler: Handler | None  # None if it talks with the client, which the connection does
+    """Says when a command is allowed, and which function carries it out."""
+
+    state: State
+    handler: Handler | None
+    """None if the command has to wait for the client. Connection runs those on the event loop."""
 
 
 COMMANDS = {
-    "CAPABILITY": Command(When.ALWAYS, general.capability),
-    "NOOP": Command(When.ALWAYS, general.noop),
-    "LOGOUT": Command(When.ALWAYS, general.logout),
-    "ID": Command(When.ALWAYS, general.identify),
-    "STARTTLS": Command(When.BEFORE_LOGIN, None),
-    "LOGIN": Command(When.BEFORE_LOGIN, None),
-    "AUTHENTICATE": Command(When.BEFORE_LOGIN, None),
-    "APPEND": Command(When.LOGGED_IN, None),
-    "IDLE": Command(When.LOGGED_IN, None),
-    "ENABLE": Command(When.LOGGED_IN, general.enable),
-    "NAMESPACE": Command(When.LOGGED_IN, general.namespace),
-    "CREATE": Command(When.LOGGED_IN, mailboxes.create),
-    "DELETE": Command(When.LOGGED_IN, mailboxes.delete),
-    "RENAME": Command(When.LOGGED_IN, mailboxes.rename),
-    "SUBSCRIBE": Command(When.LOGGED_IN, mailboxes.subscribe),
-    "UNSUBSCRIBE": Command(When.LOGGED_IN, mailboxes.subscribe),
-    "STATUS": Command(When.LOGGED_IN, mailboxes.status),
-    "GETQUOTA": Command(When.LOGGED_IN, mailboxes.get_quota),
-    "GETQUOTAROOT": Command(When.LOGGED_IN, mailboxes.get_quota_root),
-    "SETQUOTA": Command(When.LOGGED_IN, mailboxes.set_quota),
-    "LIST": Command(When.LOGGED_IN, listing.list_mailboxes),
-    "LSUB": Command(When.LOGGED_IN, listing.list_subscriptions),
-    "SELECT": Command(When.LOGGED_IN, select.select),
-    "EXAMINE": Command(When.LOGGED_IN, select.select),
-    "CHECK": Command(When.SELECTED, general.noop),
-    "CLOSE": Command(When.SELECTED, select.close),
-    "UNSELECT": Command(When.SELECTED, select.close),
-    "FETCH": Command(When.SELECTED, fetch.fetch),
-    "SEARCH": Command(When.SELECTED, search.search),
-    "STORE": Command(When.SELECTED, change.store),
-    "COPY": Command(When.SELECTED, change.copy),
-    "MOVE": Command(When.SELECTED, change.copy),
-    "EXPUNGE": Command(When.SELECTED, change.expunge),
+    "CAPABILITY": Command(State.ANY, general.capability),
+    "NOOP": Command(State.ANY, general.noop),
+    "LOGOUT": Command(State.ANY, general.logout),
+    "ID": Command(State.ANY, general.identify),
+    "STARTTLS": Command(State.NOT_AUTHENTICATED, None),
+    "LOGIN": Command(State.NOT_AUTHENTICATED, None),
+    "AUTHENTICATE": Command(State.NOT_AUTHENTICATED, None),
+    "APPEND": Command(State.AUTHENTICATED, None),
+    "IDLE": Command(State.AUTHENTICATED, None),
+    "ENABLE": Command(State.AUTHENTICATED, general.enable),
+    "NAMESPACE": Command(State.AUTHENTICATED, general.namespace),
+    "CREATE": Command(State.AUTHENTICATED, mailboxes.create),
+    "DELETE": Command(State.AUTHENTICATED, mailboxes.delete),
+    "RENAME": Command(State.AUTHENTICATED, mailboxes.rename),
+    "SUBSCRIBE": Command(State.AUTHENTICATED, mailboxes.subscribe),
+    "UNSUBSCRIBE": Command(State.AUTHENTICATED, mailboxes.unsubscribe),
+    "STATUS": Command(State.AUTHENTICATED, mailboxes.status),
+    "GETQUOTA": Command(State.AUTHENTICATED, quota.get_quota),
+    "GETQUOTAROOT": Command(State.AUTHENTICATED, quota.get_quota_root),
+    "SETQUOTA": Command(State.AUTHENTICATED, quota.set_quota),
+    "LIST": Command(State.AUTHENTICATED, listing.list_mailboxes),
+    "LSUB": Command(State.AUTHENTICATED, listing.list_subscriptions),
+    "SELECT": Command(State.AUTHENTICATED, select.select),
+    "EXAMINE": Command(State.AUTHENTICATED, select.select),
+    "CHECK": Command(State.SELECTED, general.noop),
+    "CLOSE": Command(State.SELECTED, select.close),
+    "UNSELECT": Command(State.SELECTED, select.close),
+    "FETCH": Command(State.SELECTED, fetch.fetch),
+    "SEARCH": Command(State.SELECTED, search.search),
+    "STORE": Command(State.SELECTED, change.store),
+    "COPY": Command(State.SELECTED, change.copy_or_move),
+    "MOVE": Command(State.SELECTED, change.copy_or_move),
+    "EXPUNGE": Command(State.SELECTED, change.expunge),
 }
 
 
 def admit(session: Session, request: Request) -> Command:
-    """Read the tag and the name, and raise unless the command may run now."""
-    request.begin()
-    if not (command := COMMANDS.get(request.name)):
+    """Read the tag and the name, and return the command. Raise unless it may run now."""
+    request.read_tag_and_name()
+    command = COMMANDS.get(request.name)
+    if not command:
         raise BadError("Unknown command")
-    if command.when is When.BEFORE_LOGIN and session.user:
+    if command.state is State.NOT_AUTHENTICATED and session.user:
         raise BadError("Already logged in")
-    if command.when in (When.LOGGED_IN, When.SELECTED) and not session.user:
+    if command.state in (State.AUTHENTICATED, State.SELECTED) and not session.user:
         raise BadError("Log in first")
-    if command.when is When.SELECTED and not session.selected:
+    if command.state is State.SELECTED and not session.selected:
         raise BadError("Select a mailbox first")
-    if request.name in ("LOGIN", "AUTHENTICATE") and not session.is_private:
+    if request.name in ("LOGIN", "AUTHENTICATE") and not session.allows_password:
         raise NoError("[PRIVACYREQUIRED] A password is taken only over TLS")
     return command
 
 
-def carried_out(session: Session, request: Request) -> None:
-    """Stands in for a handler once the connection has done the work."""
+def already_done(session: Session, request: Request) -> None:
+    """Do nothing. This is the handler for a command that Connection has carried out itself."""
 
 
 def run(session: Session, request: Request, handler: Handler) -> Iterator[bytes]:
-    """All responses to a command, the tagged one last. Raises only ByeError."""
+    """Run the handler, and yield all responses to the command, the tagged one last.
+
+    This may block. It raises only ByeError: any other error becomes a NO or a BAD.
+    """
     failure = None
     try:
-        if handler not in (carried_out, general.logout):
-            session.confirm_user()
+        if handler not in (already_done, general.logout):
+            session.recheck_user()
         yield from handler(session, request) or ()
     except ByeError:
         raise
     except Exception as error:
-        failure = errors.response(request.label, error, session.name)
+        failure = errors.response(request.tag, error, session.account_name)
         if isinstance(error, BadError):
             yield failure
             return
-    farewell = None
+
+    deferred_bye = None
     try:
-        yield from session.untagged_updates(may_expunge=not request.holds_numbers)
-    except ByeError as error:  # a client that missed the result would do the command again
-        farewell = error
+        yield from session.untagged_updates(may_expunge=not request.forbids_expunge)
+    except ByeError as error:
+        # Send the result before the BYE, since a client that missed it would repeat the command.
+        deferred_bye = error
+
     if request.name in ("EXPUNGE", "MOVE") and "QRESYNC" in session.enabled:  # RFC 7162 3.2.7
-        request.code = b"HIGHESTMODSEQ %d" % session.view.modseq
-    code = b"[%s] " % request.code if request.code else b""
-    yield failure or b"%s OK %s%s done\r\n" % (request.label, code, request.name.encode())
-    if farewell:
-        raise farewell
+        request.response_code = b"HIGHESTMODSEQ %d" % session.view.modseq
+    yield failure or _tagged_ok(request)
+    if deferred_bye:
+        raise deferred_bye
+
+
+def _tagged_ok(request: Request) -> bytes:
+    code = b"[%s] " % request.response_code if request.response_code else b""
+    return b"%s OK %s%s done\r\n" % (request.tag, code, request.name.encode())

@@ -2,36 +2,43 @@
 
 from lmtp_deliver.imap import addresses
 from lmtp_deliver.imap.encoding import nstring
-from lmtp_deliver.imap.headerfields import field_finder, squeeze
+from lmtp_deliver.imap.headerfields import collapse_spaces, field_finder
 
-_find = field_finder(rb"date|subject|from|sender|reply-to|to|b?cc|in-reply-to|message-id")
+_find_fields = field_finder(rb"date|subject|from|sender|reply-to|to|b?cc|in-reply-to|message-id")
 _ADDRESS_FIELDS = frozenset((b"from", b"sender", b"reply-to", b"to", b"cc", b"bcc"))
 
 
 def envelope(header: bytes) -> bytes:
-    """Repeated address fields add up. Of any other field the last one counts."""
+    """Return the ENVELOPE of a message that has this header.
+
+    Repeated address fields add up. Of any other field the last one counts.
+    """
     texts: dict[bytes, bytes] = {}
-    people: dict[bytes, list[addresses.Address]] = {}
-    for name, value in _find(header):
+    parsed: dict[bytes, list[addresses.Address]] = {}
+    for name, value in _find_fields(header):
         if name in _ADDRESS_FIELDS:
-            people.setdefault(name, []).extend(addresses.parse(value))
+            parsed.setdefault(name, []).extend(addresses.parse(value))
         else:
-            texts[name] = squeeze(value) if name == b"subject" else value
-    lists = {name: _address_list(found) for name, found in people.items() if found}
-    authors = lists.get(b"from", b"NIL")
+            texts[name] = collapse_spaces(value) if name == b"subject" else value
+    address_lists = {name: _address_list(found) for name, found in parsed.items() if found}
+    authors = address_lists.get(b"from", b"NIL")
     return b"(%s %s %s %s %s %s %s %s %s %s)" % (
         nstring(texts.get(b"date")),
         nstring(texts.get(b"subject")),
         authors,
-        lists.get(b"sender", authors),
-        lists.get(b"reply-to", authors),
-        lists.get(b"to", b"NIL"),
-        lists.get(b"cc", b"NIL"),
-        lists.get(b"bcc", b"NIL"),
+        address_lists.get(b"sender", authors),
+        address_lists.get(b"reply-to", authors),
+        address_lists.get(b"to", b"NIL"),
+        address_lists.get(b"cc", b"NIL"),
+        address_lists.get(b"bcc", b"NIL"),
         nstring(texts.get(b"in-reply-to")),
         nstring(texts.get(b"message-id")),
     )
 
 
 def _address_list(found: list[addresses.Address]) -> bytes:
-    return b"(%s)" % b"".join([b"(%s %s %s %s)" % tuple(map(nstring, each)) for each in found])
+    encoded = [
+        b"(%s %s %s %s)" % (nstring(name), nstring(route), nstring(mailbox), nstring(host))
+        for name, route, mailbox, host in found
+    ]
+    return b"(%s)" % b"".join(encoded)

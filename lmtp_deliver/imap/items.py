@@ -1,4 +1,4 @@
-"""What a FETCH can ask for: the syntax of each item, and its value for a message."""
+"""What a FETCH can ask for: the syntax of each data item, and its value for a message."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from lmtp_deliver.imap import bodystructure, sections
-from lmtp_deliver.imap.encoding import astring, listed
+from lmtp_deliver.imap.encoding import astring, parenthesized
 from lmtp_deliver.imap.envelope import envelope
 from lmtp_deliver.imap.errors import BadError
 from lmtp_deliver.imap.grammar import MAX_NUMBER, MONTHS, Parser
@@ -16,101 +16,147 @@ from store import DamagedError, Message
 
 _NAME = re.compile(rb"[A-Za-z][A-Za-z0-9.]*")
 _SECTION = re.compile(
+    # The part numbers, which end at the "]", or with a dot if a specifier follows.
     rb"((?:[1-9]\d{0,8}\.)*[1-9]\d{0,8}(?:(?=\])|\.(?!\])))?"
+    # The specifier. MIME is allowed only after a part number.
     rb"(HEADER\.FIELDS\.NOT|HEADER\.FIELDS|HEADER|TEXT|(?<=\.)MIME)?",
     re.IGNORECASE,
 )
-_FAST = (b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE")
-_MACROS = {b"FAST": _FAST, b"ALL": (*_FAST, b"ENVELOPE"), b"FULL": (*_FAST, b"ENVELOPE", b"BODY")}
-_OLD_NAMES = {b"RFC822": b"", b"RFC822.HEADER": b"HEADER", b"RFC822.TEXT": b"TEXT"}
-_SMALL = 64 << 10
+_MACROS = {
+    b"FAST": (b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE"),
+    b"ALL": (b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE", b"ENVELOPE"),
+    b"FULL": (b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE", b"ENVELOPE", b"BODY"),
+}
+_RFC822_SECTIONS = {
+    b"RFC822": Section(),
+    b"RFC822.HEADER": Section(specifier=b"HEADER"),
+    b"RFC822.TEXT": Section(specifier=b"TEXT"),
+}
+_STREAM_ABOVE_BYTES = 64 << 10
+_NO_LIMIT = 1 << 63
 
 
-class Stream(NamedTuple):
-    """A literal that has yet to be read."""
+class StreamedLiteral(NamedTuple):
+    """An item whose literal is read only when it is sent."""
 
     head: bytes
-    size: int
+    """The item's name, and the line that announces the literal."""
     chunks: Callable[[], Iterator[bytes]]
 
 
 class Item(NamedTuple):
-    name: bytes
-    value: Callable[[Message], bytes | Stream]
-    """With its name before it."""
+    """One data item that a FETCH asks for."""
+
+    key: bytes
+    """Items with the same key give the same response, so only one of them is sent."""
+    render: Callable[[Message], bytes | StreamedLiteral]
+    """Returns the item's name and its value for a message."""
     sets_seen: bool = False
 
 
 def parse(parser: Parser, session: Session) -> list[Item]:
-    if parser.sees(b"("):
-        return parser.listed(lambda: _item(parser, session))
+    """Read the items of a FETCH, which come as a list, a macro or a single item."""
+    if parser.next_is(b"("):
+        return parser.parenthesized(lambda: _parse_item(parser, session))
     for macro, names in _MACROS.items():
         if parser.accept(macro):
-            return [simple(name, session) for name in names]
-    return [_item(parser, session)]
+            return [by_name(name, session) for name in names]
+    return [_parse_item(parser, session)]
 
 
-def _item(parser: Parser, session: Session) -> Item:
+def by_name(name: bytes, session: Session) -> Item:
+    """Return an item that has no section, such as UID or ENVELOPE."""
+    render = session.view.flags_item if name == b"FLAGS" else _RENDERERS.get(name)
+    if not render:
+        raise BadError(f"{name.decode()} is not a FETCH item")
+    return Item(name, render)
+
+
+def _parse_item(parser: Parser, session: Session) -> Item:
     name = parser.match(_NAME, "a FETCH item")[0].upper()
-    if name in _OLD_NAMES:
-        value = partial(_literal, session, name, Section((), _OLD_NAMES[name]), 0, MAX_NUMBER)
-        return Item(name, value, name != b"RFC822.HEADER")
-    if name not in (b"BODY", b"BODY.PEEK") or not parser.accept(b"["):
-        return simple(name, session)
-    path, text = parser.match(_SECTION, "a section").groups(b"")
-    names = parser.space().listed(parser.astring) if b"FIELDS" in text.upper() else []
-    section = Section(tuple(map(int, filter(None, path.split(b".")))), text.upper(), tuple(names))
-    fields = b" " + listed(astring(each.upper()) for each in names) if names else b""
-    label, skip, most = b"BODY[%s%s%s]" % (path, section.text, fields), 0, 1 << 63
-    if parser.expect(b"]").accept(b"<"):
-        skip, most = parser.number(), parser.expect(b".").number(1)
-        label += b"<%d>" % skip
+    if name in _RFC822_SECTIONS:
+        render = partial(_render_section, session, name, _RFC822_SECTIONS[name], 0, MAX_NUMBER)
+        return Item(name, render, sets_seen=name != b"RFC822.HEADER")
+    if name in (b"BODY", b"BODY.PEEK") and parser.accept(b"["):
+        return _parse_body_section(parser, session, sets_seen=name == b"BODY")
+    return by_name(name, session)
+
+
+def _parse_body_section(parser: Parser, session: Session, *, sets_seen: bool) -> Item:
+    """Read the rest of BODY[section]<skip.limit>, from after the opening bracket."""
+    dotted_path, specifier = parser.match(_SECTION, "a section").groups(b"")
+    specifier = specifier.upper()
+    path = tuple(int(number) for number in dotted_path.split(b".") if number)
+    label = b"BODY[" + dotted_path + specifier
+    field_names = []
+    if b"FIELDS" in specifier:
+        field_names = parser.space().parenthesized(parser.astring)
+        label += b" " + parenthesized(astring(name.upper()) for name in field_names)
+    parser.expect(b"]")
+    label += b"]"
+
+    skip = 0
+    limit = _NO_LIMIT
+    if parser.accept(b"<"):
+        skip = parser.number()
+        limit = parser.expect(b".").number(minimum=1)
         parser.expect(b">")
-    value = partial(_literal, session, label, section, skip, most)
-    return Item(b"%s %d" % (label, most), value, name == b"BODY")
+        label += b"<%d>" % skip
+
+    section = Section(path, specifier, tuple(field_names))
+    render = partial(_render_section, session, label, section, skip, limit)
+    return Item(b"%s %d" % (label, limit), render, sets_seen)
 
 
-def _literal(
-    session: Session, label: bytes, section: Section, skip: int, most: int, message: Message
-) -> bytes | Stream:
-    if not (section.path or section.text) and message.size <= _SMALL:
-        found = message.read()
-        found = found if len(found) == message.crlf_size else sections.with_crlf(found)
-    elif isinstance(extent := sections.find(message, section), Extent):
-        return _stream(session, label, section, skip, min(most, extent.size - skip), message)
-    elif len(found := extent) > _SMALL:
-        return _stream(session, label, section, skip, min(most, len(found) - skip), message)
-    found = found[skip : skip + most]
-    return b"%s {%d}\r\n%s" % (label, len(found), found)
+def _render_section(
+    session: Session, label: bytes, section: Section, skip: int, limit: int, message: Message
+) -> bytes | StreamedLiteral:
+    """Return the label, and a literal of at most `limit` bytes that starts `skip` bytes in."""
+    is_whole_message = not (section.path or section.specifier)
+    if is_whole_message and message.size <= _STREAM_ABOVE_BYTES:
+        data = message.read()
+        if len(data) != message.crlf_size:
+            data = sections.with_crlf(data)
+    else:
+        found = sections.find(message, section)
+        if isinstance(found, Extent):
+            size = min(limit, found.crlf_size - skip)
+            return _stream_section(session, label, section, skip, size, message)
+        if len(found) > _STREAM_ABOVE_BYTES:
+            size = min(limit, len(found) - skip)
+            return _stream_section(session, label, section, skip, size, message)
+        data = found
+    data = data[skip : skip + limit]
+    return b"%s {%d}\r\n%s" % (label, len(data), data)
 
 
-def _stream(
+def _stream_section(
     session: Session, label: bytes, section: Section, skip: int, size: int, message: Message
-) -> Stream:
-    """It finds the section again, so that a response holds one large section at a time."""
-    size = max(size, 0)
+) -> StreamedLiteral:
+    size = max(size, 0)  # A partial fetch may start beyond the end.
 
     def chunks() -> Iterator[bytes]:
-        if isinstance(found := sections.find(message, section), bytes):
+        # Find the section again, so that a response holds only one large section at a time.
+        found = sections.find(message, section)
+        if isinstance(found, bytes):
             return iter([found[skip : skip + size]])
-        return _exactly(size, sections.read(message, found, skip, size, session.bookmark), message)
+        converted = sections.read_with_crlf(message, found, skip, size, session.bookmark)
+        return _require_size(size, converted, message)
 
-    return Stream(b"%s {%d}\r\n" % (label, size), size, chunks)
+    return StreamedLiteral(b"%s {%d}\r\n" % (label, size), chunks)
 
 
-def _exactly(size: int, chunks: Iterator[bytes], message: Message) -> Iterator[bytes]:
-    """A literal of another size would have the client take mail for responses."""
+def _require_size(size: int, chunks: Iterator[bytes], message: Message) -> Iterator[bytes]:
+    """Yield the chunks, and then raise DamagedError unless they came to `size` bytes.
+
+    After a literal of another size than was announced, the client would take mail for responses.
+    """
+    remaining = size
     for chunk in chunks:
-        size -= len(chunk)
+        remaining -= len(chunk)
         yield chunk
-    if size:
+    if remaining:
         raise DamagedError(f"{message!r} is shorter than its index says")
-
-
-def simple(name: bytes, session: Session) -> Item:
-    if not (value := session.view.flags if name == b"FLAGS" else _SIMPLE.get(name)):
-        raise BadError(f"{name.decode()} is not a FETCH item")
-    return Item(name, value)
 
 
 def _internal_date(message: Message) -> bytes:
@@ -123,24 +169,30 @@ def _envelope(message: Message) -> bytes:
     return envelope(message.header_block())
 
 
-def _structure(extended: bool, message: Message) -> bytes:
-    with message.open() as stream:
-        header_of = partial(sections.header_of, stream)
+def _body_structure(message: Message, *, extended: bool) -> bytes:
+    with message.open() as file:
+        header_of = partial(sections.header_of, file)
         return bodystructure.describe(message.structure(), header_of, extended)
 
 
-def _cached(name: str, make: Callable[[Message], bytes]) -> Callable[[Message], bytes]:
-    """Raise the number whenever a recipe changes, or old answers will stay."""
-    key, label = f"imap {name} 1", f"{name} ".encode()
-    return lambda message: label + message.derived(key, make)
+# Raise this whenever ENVELOPE, BODY or BODYSTRUCTURE would come out differently for some message.
+# Otherwise the old answers stay in the store's cache.
+_CACHE_VERSION = 1
 
 
-_SIMPLE: dict[bytes, Callable[[Message], bytes]] = {
+def _cached(name: str, compute: Callable[[Message], bytes]) -> Callable[[Message], bytes]:
+    """Return a renderer that keeps the computed value in the store's cache."""
+    cache_key = f"imap {name} {_CACHE_VERSION}"
+    label = f"{name} ".encode()
+    return lambda message: label + message.derived(cache_key, compute)
+
+
+_RENDERERS: dict[bytes, Callable[[Message], bytes]] = {
     b"UID": lambda message: b"UID %d" % message.uid,
     b"MODSEQ": lambda message: b"MODSEQ (%d)" % message.modseq,
     b"RFC822.SIZE": lambda message: b"RFC822.SIZE %d" % message.crlf_size,
     b"INTERNALDATE": _internal_date,
     b"ENVELOPE": _cached("ENVELOPE", _envelope),
-    b"BODY": _cached("BODY", partial(_structure, False)),
-    b"BODYSTRUCTURE": _cached("BODYSTRUCTURE", partial(_structure, True)),
+    b"BODY": _cached("BODY", partial(_body_structure, extended=False)),
+    b"BODYSTRUCTURE": _cached("BODYSTRUCTURE", partial(_body_structure, extended=True)),
 }

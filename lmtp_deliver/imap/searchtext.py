@@ -1,6 +1,7 @@
 """Find text in a message as its reader sees it, whatever its case, encoding or character set.
 
-Only text parts are searched, a piece at a time, so no other attachment is opened.
+Only text parts are searched, a piece at a time, so no other attachment is opened. The text to
+look for must have been through fold_case().
 """
 
 import binascii
@@ -10,111 +11,150 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from datetime import date
 from io import BufferedReader
-from itertools import accumulate
 
 import pybase64
 
 from lmtp_deliver.imap import addresses
 from lmtp_deliver.imap.grammar import MONTHS
-from lmtp_deliver.imap.headerfields import squeeze, uncommented
+from lmtp_deliver.imap.headerfields import collapse_spaces, without_comments
 from lmtp_deliver.imap.sections import chunks_of, header_of
 from lmtp_deliver.text.charsets import decode_field
 from store import Message, Structure
 
 _ADDRESS_FIELDS = ("from", "to", "cc", "bcc")
 _CHARSET = re.compile(rb'[;\s]charset\s*=\s*"?([\w.:-]{1,40})', re.IGNORECASE)
+# Python has text codecs with these names, but they are not character sets.
 _NOT_CHARSETS = ("idna", "punycode", "undefined", "unicode-escape", "raw-unicode-escape")
-_DAY = re.compile(
-    rb"\b(\d\d?)[\s-]*+(%s)[A-Za-z]*+[\s-]*+(\d{2,4})(?![\d:])" % b"|".join(MONTHS), re.I
+_DAY_MONTH_YEAR = re.compile(
+    rb"\b(\d\d?)[\s-]*+(%s)[A-Za-z]*+[\s-]*+(\d{2,4})(?![\d:])" % b"|".join(MONTHS), re.IGNORECASE
 )
-_SIGMAS = "\N{GREEK SMALL LETTER FINAL SIGMA}\N{GREEK SMALL LETTER SIGMA}"
-_NO_DAY = date(1970, 1, 1)
-_FOLD = re.compile(rb"\r?\n[ \t]")
+_FINAL_SIGMA = "\N{GREEK SMALL LETTER FINAL SIGMA}"
+_SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
+_UNDATED = date(1970, 1, 1)
+_LINE_FOLD = re.compile(rb"\r?\n[ \t]")
 _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/]+")
+_BASE64_GROUP = 4  # characters
 
 
 def codec_of(charset: str) -> str | None:
+    """Return the name of Python's codec for a character set, or None if there is none."""
     try:
         name = codecs.lookup(charset).name
-        b"text".decode(name, "replace")  # raises for codecs that are not for text
+        b"text".decode(name, "replace")  # This raises for codecs that are not for text.
     except (LookupError, ValueError):
         return None
     return None if name in _NOT_CHARSETS else name
 
 
-def folded(text: str) -> str:
-    """Much as i;unicode-casemap (RFC 5051), which keeps the sharp s apart from ss."""
+def fold_case(text: str) -> str:
+    """Return the text in a form that compares equal whatever its case.
+
+    This is much like i;unicode-casemap (RFC 5051). Unlike str.casefold(), it keeps the sharp s
+    apart from "ss".
+    """
     if text.isascii():
         return text.lower()
-    return unicodedata.normalize("NFKD", text).lower().replace(*_SIGMAS)
+    return unicodedata.normalize("NFKD", text).lower().replace(_FINAL_SIGMA, _SIGMA)
 
 
 def in_field(message: Message, name: str, text: str) -> bool:
-    """As the field was written, or as the envelope shows it."""
+    """Return whether a header field has the text, as it was written or as ENVELOPE shows it."""
     [values] = message.headers(name)
-    normal = addresses.searchable if name.lower() in _ADDRESS_FIELDS else squeeze
-    return any(text in folded(decode_field(value)) for value in {*values, *map(normal, values)})
+    normalize = addresses.searchable if name.lower() in _ADDRESS_FIELDS else collapse_spaces
+    forms = set(values)
+    forms.update(map(normalize, values))
+    return any(text in fold_case(decode_field(form)) for form in forms)
 
 
 def sent_on(message: Message) -> date:
-    """The day that the Date field names, in its own zone. Undated mail is old, as in Dovecot."""
-    if not (found := _DAY.search(uncommented(message.header("date") or b""))):
-        return _NO_DAY
-    if (year := int(found[3])) < 1000:  # RFC 5322 4.3
-        year += 2000 if year < 50 else 1900
+    """Return the day that the Date field names, in its own zone.
+
+    Mail without a usable date is taken to be from 1970, as in Dovecot.
+    """
+    found = _DAY_MONTH_YEAR.search(without_comments(message.header("date") or b""))
+    if not found:
+        return _UNDATED
+    day, month_name, year_digits = found.groups()
+    year = int(year_digits)
+    # RFC 5322 4.3 says how to read years of two or three digits.
+    if year < 50:
+        year += 2000
+    elif year < 1000:
+        year += 1900
     try:
-        return date(year, MONTHS.index(found[2].title()) + 1, int(found[1]))
+        return date(year, MONTHS.index(month_name.title()) + 1, int(day))
     except ValueError:
-        return _NO_DAY
+        return _UNDATED
 
 
-def in_body(message: Message, text: str, *, headers: bool) -> bool:
-    with message.open() as stream:
+def in_body(message: Message, text: str, *, with_headers: bool) -> bool:
+    """Return whether a text part has the text, or `with_headers`, the header of any part."""
+    with message.open() as file:
         for part in message.structure().walk():
-            if headers and text in folded(decode_field(_FOLD.sub(b" ", header_of(stream, part)))):
+            if with_headers:
+                header = _LINE_FOLD.sub(b" ", header_of(file, part))
+                if text in fold_case(decode_field(header)):
+                    return True
+            if _is_text(part) and _in_pieces(text, _decode_body(file, part)):
                 return True
-            if _is_text(part) and _in_stream(text, _decoded(stream, part)):
-                return True
-    return not text
+    return not text  # The empty string matches even a message that has no text part.
 
 
 def _is_text(part: Structure) -> bool:
-    """A private encoding is opaque (RFC 2045 6.4). Any other unknown one is a misspelt 7bit."""
-    is_opaque = part.children or part.encoding.startswith("x-")
-    return part.content_type.startswith(("text/", "message/")) and not is_opaque
+    """Return whether the part's body is to be searched.
+
+    A private encoding is opaque (RFC 2045 6.4). Any other unknown one is taken for a misspelt 7bit.
+    """
+    if part.children or part.encoding.startswith("x-"):
+        return False
+    return part.content_type.startswith(("text/", "message/"))
 
 
-def _in_stream(text: str, pieces: Iterable[str]) -> bool:
-    windows = accumulate(map(folded, pieces), lambda seen, new: seen[-len(text) :] + new)
-    return any(text in window for window in windows)
+def _in_pieces(text: str, pieces: Iterable[str]) -> bool:
+    window = ""
+    for piece in pieces:
+        # Keep the end of what came before, since a match may span two pieces.
+        window = window[-len(text) :] + fold_case(piece)
+        if text in window:
+            return True
+    return False
 
 
-def _decoded(stream: BufferedReader, part: Structure) -> Iterator[str]:
-    chunks = chunks_of(stream, part.body_offset, part.end)
-    if undo := {"base64": _from_base64, "quoted-printable": _from_quoted}.get(part.encoding):
-        chunks = undo(chunks)
-    named = _CHARSET.search(part.fields)
-    codec = (named and codec_of(named[1].decode())) or "utf-8"
+def _decode_body(file: BufferedReader, part: Structure) -> Iterator[str]:
+    chunks = chunks_of(file, part.body_offset, part.end)
+    if part.encoding == "base64":
+        chunks = _decode_base64(chunks)
+    elif part.encoding == "quoted-printable":
+        chunks = _decode_quoted_printable(chunks)
+    charset = _CHARSET.search(part.fields)
+    codec = codec_of(charset[1].decode()) if charset else None
+    if not codec or codec == "ascii":
+        codec = "utf-8"
     try:
-        yield from codecs.iterdecode(chunks, "utf-8" if codec == "ascii" else codec, "replace")
-    except UnicodeError:  # UTF-16 without its byte-order mark
+        yield from codecs.iterdecode(chunks, codec, "replace")
+    except UnicodeError:  # UTF-16 without its byte-order mark raises in spite of "replace".
         return
 
 
-def _from_base64(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    held = b""
+def _decode_base64(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    pending = b""
     for chunk in chunks:
-        held += _NOT_BASE64.sub(b"", chunk)
-        yield pybase64.b64decode(held[: (whole := len(held) // 4 * 4)])
-        held = held[whole:]
-    yield pybase64.b64decode(held + b"=" * (4 - len(held))) if len(held) > 1 else b""
+        pending += _NOT_BASE64.sub(b"", chunk)
+        whole_groups_end = len(pending) - len(pending) % _BASE64_GROUP
+        yield pybase64.b64decode(pending[:whole_groups_end])
+        pending = pending[whole_groups_end:]
+    if len(pending) > 1:  # One character alone does not make a byte.
+        yield pybase64.b64decode(pending.ljust(_BASE64_GROUP, b"="))
 
 
-def _from_quoted(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    held = b""
+def _decode_quoted_printable(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    pending = b""
     for chunk in chunks:
-        data = held + chunk
-        cut = len(data) if (sign := data.rfind(b"=", -2)) < 0 else sign
+        data = pending + chunk
+        # An "=" in the last two bytes may begin an escape that ends in the next chunk.
+        cut = data.rfind(b"=", -2)
+        if cut < 0:
+            cut = len(data)
         yield binascii.a2b_qp(data[:cut])
-        held = data[cut:]
-    yield binascii.a2b_qp(held)
+        pending = data[cut:]
+    yield binascii.a2b_qp(pending)

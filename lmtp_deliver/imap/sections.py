@@ -8,127 +8,180 @@ from typing import NamedTuple
 
 from store import Message, Structure
 
-_CHUNK = 256 << 10
-_MAX_HEADER = 1 << 20
-_MAX_CACHED_NAMES = 50
-_BLANK = frozenset((b"\r\n", b"\n"))
-_FIELD = re.compile(rb".*+\n?(?:[ \t].*+\n?)*+")
+_CHUNK_BYTES = 256 << 10
+_MAX_HEADER_BYTES = 1 << 20
+_MAX_CACHED_NAMES = 50  # A longer list in HEADER.FIELDS does not go through the store's cache.
+_BLANK_LINES = frozenset((b"\r\n", b"\n"))
+_FIELD = re.compile(rb".*+\n?(?:[ \t].*+\n?)*+")  # a line with its continuation lines
 
 
 class Section(NamedTuple):
+    """What stands between the brackets of BODY[...]."""
+
     path: tuple[int, ...] = ()
-    text: bytes = b""  # HEADER, HEADER.FIELDS, HEADER.FIELDS.NOT, TEXT, MIME or nothing
-    names: tuple[bytes, ...] = ()
+    """The part numbers."""
+    specifier: bytes = b""
+    """HEADER, HEADER.FIELDS, HEADER.FIELDS.NOT, TEXT, MIME or nothing."""
+    field_names: tuple[bytes, ...] = ()
 
 
 class Extent(NamedTuple):
+    """A range of a message's stored bytes."""
+
     start: int
     stop: int
-    size: int  # with CRLF
+    crlf_size: int
+    """Its size once each bare LF has become CRLF."""
 
 
 @dataclass
 class Bookmark:
-    """Where the last partial fetch got to. Without it, each would convert all before it again."""
+    """Remembers where the last partial fetch got to in a section that has bare LFs.
 
-    of: tuple[str, Extent] | None = None
-    sent: int = 0
-    stored: int = 0
+    Without it, each partial fetch would have to convert everything before its start again.
+    """
+
+    section: tuple[str, Extent] | None = None
+    """The GUID of the message, and the extent that was being read."""
+    crlf_offset: int = 0
+    """A point in the section, counted in converted bytes."""
+    stored_offset: int = 0
+    """The same point, as an offset in the stored message."""
 
 
 def with_crlf(data: bytes) -> bytes:
-    return (data.replace(b"\r\n", b"\n") if b"\r" in data else data).replace(b"\n", b"\r\n")
+    """Return the data with each bare LF turned into CRLF."""
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n")
+    return data.replace(b"\n", b"\r\n")
 
 
-def chunks_of(stream: BufferedReader, start: int, stop: int) -> Iterator[bytes]:
-    """The stored bytes. No chunk ends between a CR and its LF."""
-    stream.seek(start)
-    while start < stop and (chunk := stream.read(min(_CHUNK, stop - start))):
-        if chunk.endswith(b"\r") and start + len(chunk) < stop and stream.peek()[:1] == b"\n":
-            chunk += stream.read(1)
-        start += len(chunk)
+def chunks_of(file: BufferedReader, start: int, stop: int) -> Iterator[bytes]:
+    """Yield a range of stored bytes in chunks.
+
+    No chunk ends between a CR and its LF, so each can go through with_crlf() by itself.
+    """
+    file.seek(start)
+    offset = start
+    while offset < stop:
+        chunk = file.read(min(_CHUNK_BYTES, stop - offset))
+        if not chunk:
+            return
+        if chunk.endswith(b"\r") and offset + len(chunk) < stop and file.peek()[:1] == b"\n":
+            chunk += file.read(1)
+        offset += len(chunk)
         yield chunk
 
 
-def read_range(message: Message, start: int, stop: int) -> Iterator[bytes]:
-    with message.open() as stream:
-        yield from chunks_of(stream, start, stop)
+def _read_stored(message: Message, start: int, stop: int) -> Iterator[bytes]:
+    with message.open() as file:
+        yield from chunks_of(file, start, stop)
 
 
-def header_of(stream: BufferedReader, part: Structure) -> bytes:
-    stop = min(part.body_offset, part.offset + _MAX_HEADER)
-    return b"".join(chunks_of(stream, part.offset, stop))
+def header_of(file: BufferedReader, part: Structure) -> bytes:
+    """Return the part's header as it is stored, up to the size limit for headers."""
+    stop = min(part.body_offset, part.offset + _MAX_HEADER_BYTES)
+    return b"".join(chunks_of(file, part.offset, stop))
 
 
 def find(message: Message, section: Section) -> Extent | bytes:
-    """A part that is not there is empty."""
-    path, text, names = section
-    if not (path or text):
+    """Return where a section is in the message, or for a choice of header fields, the bytes.
+
+    Such bytes already have CRLF. A part that does not exist gives b"".
+    """
+    path, specifier, names = section
+    if not (path or specifier):
         return Extent(0, message.size, message.crlf_size)
-    if not path and text == b"HEADER.FIELDS" and len(names) <= _MAX_CACHED_NAMES:
-        return with_crlf(message.fields(*(name.decode("latin-1") for name in names))) + b"\r\n"
+    if not path and specifier == b"HEADER.FIELDS" and len(names) <= _MAX_CACHED_NAMES:
+        decoded_names = [name.decode("latin-1") for name in names]
+        return with_crlf(message.fields(*decoded_names)) + b"\r\n"
     part = _part_at(message.structure(), path)
-    if part and path and text not in (b"", b"MIME"):
-        part = _embedded(part)
+    if part and path and specifier not in (b"", b"MIME"):
+        # After a part number, HEADER and TEXT refer to the message inside that part.
+        part = _embedded_message(part)
     if not part:
         return b""
-    if text in (b"", b"TEXT"):
+    if specifier in (b"", b"TEXT"):
         return Extent(part.body_offset, part.end, part.crlf_size)
     if not names:
         return _header_extent(message, part)
-    with message.open() as stream:
-        fields = _FIELD.findall(header_of(stream, part))
-    # RFC 3501 6.4.5: only a message that ends within its header gets no blank line.
-    is_ended = part.body_offset < message.size or not _BLANK.isdisjoint(fields)
-    return with_crlf(_chosen(fields, names, text == b"HEADER.FIELDS")) + b"\r\n" * is_ended
+    return _header_fields(message, part, names, exclude=specifier == b"HEADER.FIELDS.NOT")
 
 
 def _header_extent(message: Message, part: Structure) -> Extent:
-    """RFC 2046 5.1.1: a blank line just before a delimiter belongs to the delimiter."""
-    start, stop = part.offset, part.body_offset
-    if start < stop == part.end:
-        seam = b"".join(read_range(message, max(start, stop - 2), stop + 2))
-        if seam.endswith(b"\n--") and stop < message.size:
-            return Extent(start, stop - 1 - seam.startswith(b"\r"), part.crlf_header_size - 2)
+    start = part.offset
+    stop = part.body_offset
+    has_only_a_header = start < stop and stop == part.end
+    if has_only_a_header:
+        # RFC 2046 5.1.1: a blank line just before a delimiter belongs to the delimiter.
+        # Look at the two bytes on either side of the header's end.
+        around_end = b"".join(_read_stored(message, max(start, stop - 2), stop + 2))
+        if around_end.endswith(b"\n--") and stop < message.size:
+            line_ending = b"\r\n" if around_end.startswith(b"\r") else b"\n"
+            return Extent(start, stop - len(line_ending), part.crlf_header_size - len(b"\r\n"))
     return Extent(start, stop, part.crlf_header_size)
 
 
-def _embedded(part: Structure) -> Structure | None:
+def _header_fields(
+    message: Message, part: Structure, names: Iterable[bytes], *, exclude: bool
+) -> bytes:
+    """Return the part's header fields that have these names, or with `exclude`, all others."""
+    with message.open() as file:
+        fields = _FIELD.findall(header_of(file, part))
+    upper_names = {name.upper() for name in names}
+    chosen = []
+    for field in fields:
+        name = field.partition(b":")[0].rstrip().upper()
+        is_named = name in upper_names
+        if is_named != exclude and field not in _BLANK_LINES:
+            chosen.append(field)
+    header = with_crlf(b"".join(chosen))
+    # RFC 3501 6.4.5: only a message that ends within its header gets no blank line.
+    ends_within_header = part.body_offset >= message.size and _BLANK_LINES.isdisjoint(fields)
+    return header if ends_within_header else header + b"\r\n"
+
+
+def _embedded_message(part: Structure) -> Structure | None:
     return part.children[0] if part.content_type == "message/rfc822" and part.children else None
 
 
-def _part_at(tree: Structure, path: tuple[int, ...]) -> Structure | None:
-    """A message that is not multipart has one part: itself."""
-    part = tree
+def _part_at(root: Structure, path: tuple[int, ...]) -> Structure | None:
+    """Follow part numbers down from the root. Return None if there is no such part."""
+    part = root
     for depth, number in enumerate(path):
-        message = _embedded(part) if depth else part
+        message = root if depth == 0 else _embedded_message(part)
         parent = message or part
         if parent.content_type.startswith("multipart/"):
-            parts = parent.children
+            subparts = parent.children
+        elif message:
+            subparts = (message,)  # A message that is not multipart has one part: itself.
         else:
-            parts = (message,) if message else ()
-        if number > len(parts):
             return None
-        part = parts[number - 1]
+        if number > len(subparts):
+            return None
+        part = subparts[number - 1]
     return part
 
 
-def _chosen(fields: list[bytes], names: Iterable[bytes], wanted: bool) -> bytes:
-    listed = {name.upper() for name in names}
-    named = ((x.partition(b":")[0].rstrip().upper(), x) for x in fields if x not in _BLANK)
-    return b"".join(field for name, field in named if (name in listed) == wanted)
-
-
-def read(message: Message, extent: Extent, skip: int, size: int, mark: Bookmark) -> Iterator[bytes]:
-    """Exactly `size` bytes, after the first `skip`."""
-    if extent.size == extent.stop - extent.start:
-        yield from read_range(message, extent.start + skip, extent.start + skip + size)
+def read_with_crlf(
+    message: Message, extent: Extent, skip: int, size: int, bookmark: Bookmark
+) -> Iterator[bytes]:
+    """Yield `size` bytes of the extent, after the first `skip`. Both count converted bytes."""
+    needs_no_conversion = extent.crlf_size == extent.stop - extent.start
+    if needs_no_conversion:
+        yield from _read_stored(message, extent.start + skip, extent.start + skip + size)
         return
-    if mark.of != (message.guid, extent) or mark.sent > skip:
-        mark.of, mark.sent, mark.stored = (message.guid, extent), 0, extent.start
-    for chunk in read_range(message, mark.stored, extent.stop) if size else ():
+    if bookmark.section != (message.guid, extent) or bookmark.crlf_offset > skip:
+        bookmark.section = (message.guid, extent)
+        bookmark.crlf_offset = 0
+        bookmark.stored_offset = extent.start
+    if not size:
+        return
+    end = skip + size
+    for chunk in _read_stored(message, bookmark.stored_offset, extent.stop):
         converted = with_crlf(chunk)
-        yield converted[max(skip - mark.sent, 0) : skip + size - mark.sent]
-        if mark.sent + len(converted) >= skip + size:
-            return
-        mark.sent, mark.stored = mark.sent + len(converted), mark.stored + len(chunk)
+        yield converted[max(skip - bookmark.crlf_offset, 0) : end - bookmark.crlf_offset]
+        if bookmark.crlf_offset + len(converted) >= end:
+            return  # The bookmark stays before this chunk, where the next fetch may begin.
+        bookmark.crlf_offset += len(converted)
+        bookmark.stored_offset += len(chunk)

@@ -10,89 +10,110 @@ from lmtp_deliver.imap.view import View
 from lmtp_deliver.users.directory import User
 from store import Account, Mailbox, NotFoundError
 
-_ALWAYS = "IMAP4rev1 LITERAL+ SASL-IR ID ENABLE IDLE NAMESPACE UNSELECT CHILDREN UIDPLUS MOVE"
-_ALWAYS += " LIST-EXTENDED LIST-STATUS SPECIAL-USE ESEARCH CONDSTORE QRESYNC"
-_ALWAYS += " QUOTA QUOTA=RES-STORAGE"
+_CAPABILITIES = (
+    "IMAP4rev1 LITERAL+ SASL-IR ID ENABLE IDLE NAMESPACE UNSELECT CHILDREN UIDPLUS MOVE"
+    " LIST-EXTENDED LIST-STATUS SPECIAL-USE ESEARCH CONDSTORE QRESYNC"
+    " QUOTA QUOTA=RES-STORAGE"
+)
 
 
 @dataclass
 class Session:
-    """Its commands run in any thread, but one at a time."""
+    """Holds what a connection remembers from one command to the next.
+
+    Its commands may run in any thread. They run one at a time, so no lock is needed.
+    """
 
     backend: Backend
-    is_private: bool  # a password may be sent
+    allows_password: bool
+    """True over TLS, and for a local client."""
     offers_tls: bool
     user: User | None = None
     selected: View | None = None
     enabled: set[str] = field(default_factory=set)
+    """The extensions that are in force, out of CONDSTORE and QRESYNC."""
     bookmark: Bookmark = field(default_factory=Bookmark)
-    is_over: bool = False
+    is_logged_out: bool = False
 
     @property
-    def name(self) -> str | None:
+    def account_name(self) -> str | None:
+        """Return the name of the user's account, or None before login."""
         return self.user.account if self.user else None
 
     @property
     def account(self) -> Account:
-        """The only way to mail: no command names an account."""
+        """Return the user's account. No command names an account, so no other can be reached."""
         if not self.user:
             raise BadError("Log in first")
         return self.backend.store.account(self.user.account)
 
     @property
     def view(self) -> View:
+        """Return the selected mailbox. Raise BadError if there is none."""
         if not self.selected:
             raise BadError("Select a mailbox first")
         return self.selected
 
     @property
-    def writable(self) -> View:
+    def writable_view(self) -> View:
+        """Return the selected mailbox. Raise NoError if it is read-only."""
         if self.view.read_only:
             raise NoError("[READ-ONLY] The mailbox was opened with EXAMINE")
         return self.view
 
     @property
     def quota(self) -> int | None:
-        return (self.user and self.user.quota) or None
+        """Return the user's quota in bytes, or None if there is no limit."""
+        if self.user and self.user.quota:
+            return self.user.quota
+        return None
 
     def capabilities(self) -> bytes:
-        login = ["STARTTLS"] * self.offers_tls + [
-            "AUTH=PLAIN" if self.is_private else "LOGINDISABLED"
-        ]
-        return " ".join(["CAPABILITY", _ALWAYS, *([] if self.user else login)]).encode()
+        """Return "CAPABILITY" and the present capabilities, for a response or a response code."""
+        words = ["CAPABILITY", _CAPABILITIES]
+        if not self.user:
+            if self.offers_tls:
+                words.append("STARTTLS")
+            words.append("AUTH=PLAIN" if self.allows_password else "LOGINDISABLED")
+        return " ".join(words).encode()
 
     def destination(self, name: str) -> Mailbox:
+        """Return the mailbox for an APPEND, COPY or MOVE. A missing one gets NO [TRYCREATE]."""
         try:
             return self.account.mailbox(name)
         except NotFoundError as error:
             raise NoError(f"[TRYCREATE] {error}") from None
 
-    def confirm_user(self) -> None:
-        """A login lasts only as long as its password."""
-        if self.user:
-            now = self.backend.users.user(self.user.account)
-            if not now or now.password != self.user.password:
-                raise ByeError("The password has changed; log in again")
-            self.user = now
+    def recheck_user(self) -> None:
+        """Look the user up again. Raise ByeError if the user is gone or has a new password."""
+        if not self.user:
+            return
+        current = self.backend.users.user(self.user.account)
+        if not current or current.password != self.user.password:
+            raise ByeError("The password has changed; log in again")
+        self.user = current
 
     def untagged_updates(self, *, may_expunge: bool = True) -> list[bytes]:
         """Return the responses that tell the client what has changed in the selected mailbox.
 
-        Trouble here must not fail a command that has been carried out, or it would be repeated.
+        An error here becomes an untagged NO. It must not fail a command that has been carried out,
+        or the client would repeat that command.
         """
         if not self.selected:
             return []
         try:
-            return self.selected.catch_up(self.enabled, may_expunge=may_expunge)
+            return self.selected.sync(self.enabled, may_expunge=may_expunge)
         except ByeError:
             raise
         except Exception as error:
-            return [errors.response(b"*", error, self.name)]
+            return [errors.response(b"*", error, self.account_name)]
 
-    def enable(self, *extensions: str) -> list[bytes]:
-        """RFC 7162 3.1: CONDSTORE also comes into force with the first command that uses it."""
-        is_news, self.enabled = (
-            "CONDSTORE" not in self.enabled,
-            {*self.enabled, "CONDSTORE", *extensions},
-        )
-        return [self.selected.highest_modseq()] if is_news and self.selected else []
+    def enable_condstore(self) -> list[bytes]:
+        """Turn CONDSTORE on, and return the HIGHESTMODSEQ response if the client is now owed one.
+
+        Besides ENABLE, the first command that uses CONDSTORE turns it on (RFC 7162 3.1).
+        """
+        if "CONDSTORE" in self.enabled:
+            return []
+        self.enabled.add("CONDSTORE")
+        return [self.selected.highest_modseq_response()] if self.selected else []

@@ -2,43 +2,47 @@
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from store import Account, StoreError
 
-_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 
 
 class Watcher:
-    """For use from one event loop. Each look costs one stat() for each account."""
+    """Polls accounts for changes, at one stat() for each account. Use it from one event loop."""
 
     def __init__(self) -> None:
-        self._waiting: dict[asyncio.Future[None], tuple[Account, object]] = {}
+        # For each future: its account, and the stamp that the account had when the watch began.
+        self._watches: dict[asyncio.Future[None], tuple[Account, object]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
     @contextmanager
-    def change(self, account: Account) -> Iterator[asyncio.Future[None]]:
-        """A future for the next change from now on."""
+    def watch(self, account: Account) -> Iterator[asyncio.Future[None]]:
+        """Give a future that is resolved if the account changes during the block."""
         loop = asyncio.get_running_loop()
-        self._waiting[future := loop.create_future()] = (account, _stamp(account))
-        self._timer = self._timer or loop.call_later(_SECONDS, self._look)
+        changed = loop.create_future()
+        self._watches[changed] = (account, _stamp(account))
+        if not self._timer:
+            self._timer = loop.call_later(_POLL_SECONDS, self._poll)
         try:
-            yield future
+            yield changed
         finally:
-            del self._waiting[future]
+            del self._watches[changed]
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         stamps: dict[str, object] = {}
-        for future, (account, before) in self._waiting.items():
+        for changed, (account, old_stamp) in self._watches.items():
             if account.name not in stamps:
                 stamps[account.name] = _stamp(account)
-            if stamps[account.name] != before and not future.done():
-                future.set_result(None)
+            if stamps[account.name] != old_stamp and not changed.done():
+                changed.set_result(None)
         loop = asyncio.get_running_loop()
-        self._timer = loop.call_later(_SECONDS, self._look) if self._waiting else None
+        self._timer = loop.call_later(_POLL_SECONDS, self._poll) if self._watches else None
 
 
 def _stamp(account: Account) -> object:
-    with suppress(OSError, StoreError):
+    try:
         return account.stamp()
-    return None
+    except (OSError, StoreError):
+        return None

@@ -78,7 +78,7 @@ class Stage:
         self.backend = Backend(settings, create=True)
 
     def _session(self):
-        return Session(self.backend, is_private=True, offers_tls=False, user=BOB)
+        return Session(self.backend, allows_password=True, offers_tls=False, user=BOB)
 
     def session(self):
         if self._session().account.stamp() != self._stamp:
@@ -91,7 +91,7 @@ class Stage:
 
 
 class Willing:
-    """In place of the wire: a client that sends whatever it is asked for."""
+    """Stands in for ClientStream, as a client that sends whatever it is asked for."""
 
     def send(self, data):
         assert data.startswith(b"+ ")
@@ -103,22 +103,24 @@ class Willing:
         return b""
 
 
-def in_dialogue(session, request, data):
+def run_interactive(session, request, data):
     channel = Channel(Willing())
-    channel.announced = int(found[1]) if (found := LITERAL_AT_END.search(data)) else None
+    channel.literal_size = int(found[1]) if (found := LITERAL_AT_END.search(data)) else None
     if request.name == "APPEND":
         asyncio.run(append.append(session, request, channel))
     elif request.name in ("LOGIN", "AUTHENTICATE"):
-        asyncio.run(login.credentials(request, channel))
-    return dispatch.carried_out
+        asyncio.run(login.read_credentials(request, channel))
+    return dispatch.already_done
 
 
 def answer(session, data):
     request = Request(data)
     try:
-        handler = dispatch.admit(session, request).handler or in_dialogue(session, request, data)
+        handler = dispatch.admit(session, request).handler or run_interactive(
+            session, request, data
+        )
     except Exception as error:
-        return [errors.response(request.label, error, session.name)]
+        return [errors.response(request.tag, error, session.account_name)]
     return list(dispatch.run(session, request, handler))
 
 
@@ -138,7 +140,7 @@ def without_field_names(response):
     if not (found := re.search(rb"BODY\[[\d.]*HEADER\.FIELDS(\.NOT)? ", response)):
         return response
     names = Parser(response[found.end() :])
-    names.listed(names.astring)
+    names.parenthesized(names.astring)
     return response[: found.end()] + without_field_names(names.rest)
 
 
@@ -163,7 +165,7 @@ stage = cache(Stage)
 
 
 def run(data):
-    check(Session(stage().backend, is_private=True, offers_tls=False), data)
+    check(Session(stage().backend, allows_password=True, offers_tls=False), data)
     session = stage().session()
     answer(session, b"t ENABLE QRESYNC")
     answer(session, b"t SELECT INBOX")

@@ -1,1 +1,19 @@
-"""One module for each family of commands. A handler reads all its arguments before it acts."""
+"""The handlers of IMAP commands, with one module for each family.
+
+A handler may assume that dispatch has checked the session's state, and has read the tag and the
+name. It reads all its arguments before it acts. It yields only untagged responses, and fails by
+raising: dispatch sends the tagged response.
+
+Handlers run in a thread and may block. The coroutines in append, idle and login are the exception:
+they wait for the client, so they run on the event loop.
+
+    general     CAPABILITY, NOOP, CHECK, LOGOUT, ID, ENABLE, NAMESPACE
+    login       LOGIN, AUTHENTICATE
+    mailboxes   CREATE, DELETE, RENAME, SUBSCRIBE, UNSUBSCRIBE, STATUS
+    quota       GETQUOTA, GETQUOTAROOT, SETQUOTA
+    listing     LIST, LSUB
+    select      SELECT, EXAMINE, CLOSE, UNSELECT
+    change      STORE, COPY, MOVE, EXPUNGE
+    append, fetch, idle, search
+                The command of that name
+"""

@@ -5,37 +5,55 @@ from collections.abc import Iterator
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 
+_CAN_BE_ENABLED = ("CONDSTORE", "QRESYNC")
+
 
 def capability(session: Session, request: Request) -> Iterator[bytes]:
-    request.end()
+    """Answer CAPABILITY."""
+    request.expect_end()
     yield b"* %s\r\n" % session.capabilities()
 
 
 def noop(session: Session, request: Request) -> None:
-    request.end()
+    """Accept NOOP or CHECK. Dispatch sends the untagged updates, as after any command."""
+    request.expect_end()
 
 
 def logout(session: Session, request: Request) -> Iterator[bytes]:
-    request.end()
-    session.selected, session.is_over = None, True
+    """Say BYE, and mark the session so that the connection closes after the tagged OK."""
+    request.expect_end()
+    session.selected = None
+    session.is_logged_out = True
     yield b"* BYE Logging out\r\n"
 
 
 def identify(session: Session, request: Request) -> Iterator[bytes]:
+    """Answer ID (RFC 2971). What the client says about itself is checked for syntax and dropped."""
+
+    def skip_field_and_value() -> None:
+        request.string()
+        request.space().nstring()
+
     if not request.space().accept(b"NIL"):
-        request.listed(lambda: (request.string(), request.space().nstring()), may_be_empty=True)
-    request.end()
+        request.parenthesized(skip_field_and_value, may_be_empty=True)
+    request.expect_end()
     yield b'* ID ("name" "lmtp-deliver")\r\n'
 
 
 def enable(session: Session, request: Request) -> Iterator[bytes]:
-    wanted = request.space().several(request.word)
-    request.end()
-    if known := [word for word in dict.fromkeys(wanted) if word in ("CONDSTORE", "QRESYNC")]:
-        yield from session.enable(*known)
-    yield f"{' '.join(['* ENABLED', *known])}\r\n".encode()
+    """Turn on the extensions that ENABLE names (RFC 5161). Unknown ones are ignored."""
+    requested = request.space().one_or_more(request.word)
+    request.expect_end()
+    extensions = [name for name in dict.fromkeys(requested) if name in _CAN_BE_ENABLED]
+    if extensions:
+        responses = session.enable_condstore()  # QRESYNC implies CONDSTORE.
+        session.enabled.update(extensions)
+        yield from responses
+    names = "".join(f" {name}" for name in extensions)
+    yield f"* ENABLED{names}\r\n".encode()
 
 
 def namespace(session: Session, request: Request) -> Iterator[bytes]:
-    request.end()
+    """Answer NAMESPACE (RFC 2342). There is one personal namespace, and no other."""
+    request.expect_end()
     yield b'* NAMESPACE (("" "/")) NIL NIL\r\n'

@@ -12,38 +12,49 @@ from lmtp_deliver.imap.session import Session
 from lmtp_deliver.imap.watcher import Watcher
 from lmtp_deliver.runtime.client_stream import ClientStream
 
-_KEEP_ALIVE_SECONDS = 120  # routers forget a silent connection
+_KEEP_ALIVE_SECONDS = 120  # Routers forget a connection that stays silent.
 
 
 async def idle(session: Session, request: Request, channel: Channel, watcher: Watcher) -> None:
-    request.end()
+    """Send untagged updates as the mailbox changes, until the client sends DONE."""
+    request.expect_end()
     account = await asyncio.to_thread(lambda: session.account)
-    channel.wire.send(b"+ Idling\r\n")
+    channel.stream.send(b"+ Idling\r\n")
     while True:
-        with watcher.change(account) as change:
-            await channel.send_all(_news(session))
-            if await _has_input(channel.wire, change):
+        # The watch begins before the updates are read, so that no change can fall in between.
+        with watcher.watch(account) as changed:
+            await channel.send_all(_untagged_updates(session))
+            if await _wait_for_input(channel.stream, changed):
                 break
-        if not change.done():
-            channel.wire.send(b"* OK Still here\r\n")
-    if (await channel.command_line()).upper() != b"DONE":
+        if not changed.done():
+            channel.stream.send(b"* OK Still here\r\n")
+    line = await channel.command_line()
+    if line.upper() != b"DONE":
         raise BadError("Expected DONE")
 
 
-def _news(session: Session) -> Iterator[bytes]:
-    with suppress(AgentError, OSError):  # mail is not shown until the users file is back
-        session.confirm_user()
+def _untagged_updates(session: Session) -> Iterator[bytes]:
+    # While the users file cannot be read, IDLE goes on but shows no mail.
+    with suppress(AgentError, OSError):
+        session.recheck_user()
         yield from session.untagged_updates()
 
 
-async def _has_input(wire: ClientStream, change: asyncio.Future[None]) -> bool:
-    """It gives up before the idle timer would, which is not meant for IDLE."""
-    reading = asyncio.ensure_future(wire.block())
-    either: list[asyncio.Future[bytes] | asyncio.Future[None]] = [reading, change]
-    seconds = min(_KEEP_ALIVE_SECONDS, wire.idle_timeout / 2 or _KEEP_ALIVE_SECONDS)
+async def _wait_for_input(stream: ClientStream, changed: asyncio.Future[None]) -> bool:
+    """Wait for input, a change or the time for a keep-alive. Return whether there is input.
+
+    The input is left in the stream.
+    """
+    seconds: float = _KEEP_ALIVE_SECONDS
+    if stream.idle_timeout:
+        # Stop waiting before the stream's idle timeout, which is not meant to end an IDLE.
+        seconds = min(seconds, stream.idle_timeout / 2)
+    reading = asyncio.ensure_future(stream.block())
+    either: list[asyncio.Future[bytes] | asyncio.Future[None]] = [reading, changed]
     await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
-    reading.cancel()
-    with suppress(asyncio.CancelledError):
-        wire.unread(await reading)
-        return True
-    return False
+    reading.cancel()  # This has no effect if the read has finished.
+    try:
+        stream.unread(await reading)
+    except asyncio.CancelledError:
+        return False
+    return True

@@ -12,31 +12,37 @@ from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.users.directory import User
 
 
-async def credentials(request: Request, channel: Channel) -> Credentials:
+async def read_credentials(request: Request, channel: Channel) -> Credentials:
     """Read the credentials from the command, and ask the client for them if need be."""
     if request.name == "LOGIN":
         user = request.space().astring()
         password = request.space().astring()
-        request.end()
+        request.expect_end()
         return Credentials(user, password)
     if request.space().word() != "PLAIN":
         raise NoError("The only mechanism is PLAIN")
     if request.at_end:
-        channel.wire.send(b"+ \r\n")
+        channel.stream.send(b"+ \r\n")
         text = await channel.line()
     else:
         text = request.space().rest
+    if text == b"*":
+        raise BadError("Cancelled")
     try:
+        # RFC 4959 3: "=" stands for an empty response.
         message = b"" if text == b"=" else base64.b64decode(text, validate=True)
     except ValueError:
-        raise BadError("Cancelled" if text == b"*" else "Expected base64") from None
+        raise BadError("Expected base64") from None
     return sasl.parse_plain(message)
 
 
-def log_in(backend: Backend, given: Credentials) -> User | None:
-    """Return the user if the credentials are right. Raises if the account cannot be used now."""
+def log_in(backend: Backend, credentials: Credentials) -> User | None:
+    """Return the user if the credentials are right, and else None. This blocks.
+
+    It creates the user's account if need be, and raises if the account cannot be used now.
+    """
     try:
-        user = sasl.authenticate(backend.users, given)
+        user = sasl.authenticate(backend.users, credentials)
     except sasl.UnusablePasswordError as error:
         errors.log(error, error.account)
         return None

@@ -1,36 +1,46 @@
-"""Commands on whole mailboxes, and on the quota that they share (RFC 9208)."""
+"""Commands on whole mailboxes."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from lmtp_deliver.imap.encoding import listed, mailbox_name
+from lmtp_deliver.imap.commands.quota import kibibytes_rounded_up
+from lmtp_deliver.imap.encoding import mailbox_name, parenthesized
 from lmtp_deliver.imap.errors import NoError
 from lmtp_deliver.imap.grammar import Request
 from lmtp_deliver.imap.session import Session
 from store import Mailbox
 
 _STATUS_ITEMS = (
-    *("MESSAGES", "RECENT", "UIDNEXT", "UIDVALIDITY", "UNSEEN"),
-    *("HIGHESTMODSEQ", "DELETED", "DELETED-STORAGE"),
+    "MESSAGES",
+    "RECENT",
+    "UIDNEXT",
+    "UIDVALIDITY",
+    "UNSEEN",
+    "HIGHESTMODSEQ",
+    "DELETED",
+    "DELETED-STORAGE",
 )
 
 
-def _only_name(request: Request) -> str:
+def _parse_last_mailbox(request: Request) -> str:
+    """Read a mailbox name that must be the last argument."""
     name = request.space().mailbox()
-    request.end()
+    request.expect_end()
     return name
 
 
 def create(session: Session, request: Request) -> None:
+    """Create a mailbox. A request for a special use (RFC 6154 3) is refused."""
     name = request.space().mailbox()
-    if request.sees(b" (USE "):  # RFC 6154 3
+    if request.next_is(b" (USE "):
         raise NoError("[USEATTR] Special uses go by the mailbox's name here")
-    request.end()
+    request.expect_end()
     session.account.create_mailbox(name)
 
 
 def delete(session: Session, request: Request) -> Iterator[bytes]:
-    mailbox = session.account.mailbox(_only_name(request))
+    """Delete a mailbox, and close it if this session has it selected."""
+    mailbox = session.account.mailbox(_parse_last_mailbox(request))
     session.account.delete_mailbox(mailbox.name)
     if session.selected and session.selected.mailbox.guid == mailbox.guid:
         session.selected = None
@@ -38,75 +48,81 @@ def delete(session: Session, request: Request) -> Iterator[bytes]:
 
 
 def rename(session: Session, request: Request) -> None:
-    session.account.rename_mailbox(request.space().mailbox(), _only_name(request))
+    """Rename a mailbox."""
+    old_name = request.space().mailbox()
+    new_name = _parse_last_mailbox(request)
+    session.account.rename_mailbox(old_name, new_name)
 
 
 def subscribe(session: Session, request: Request) -> None:
-    account = session.account
-    (account.subscribe if request.name == "SUBSCRIBE" else account.unsubscribe)(_only_name(request))
+    """Add a name to the subscriptions."""
+    session.account.subscribe(_parse_last_mailbox(request))
 
 
-def status_items(request: Request) -> list[str]:
-    return list(dict.fromkeys(request.listed(lambda: request.word(*_STATUS_ITEMS))))
+def unsubscribe(session: Session, request: Request) -> None:
+    """Remove a name from the subscriptions."""
+    session.account.unsubscribe(_parse_last_mailbox(request))
 
 
 def status(session: Session, request: Request) -> Iterator[bytes]:
-    name, items = request.space().mailbox(), status_items(request.space())
-    request.end()
+    """Answer STATUS. It fails if damage may have left the account's counts incomplete."""
+    name = request.space().mailbox()
+    items = parse_status_items(request.space())
+    request.expect_end()
     session.account.verify()
-    yield from status_of(session, session.account.mailbox(name), items, name)
+    yield from status_responses(session, session.account.mailbox(name), items, name)
 
 
-def status_of(session: Session, mailbox: Mailbox, items: list[str], name: str) -> Iterator[bytes]:
+def parse_status_items(request: Request) -> list[str]:
+    """Read a list of STATUS items, and return them in their order without repeats."""
+    items = request.parenthesized(lambda: request.word(*_STATUS_ITEMS))
+    return list(dict.fromkeys(items))
+
+
+def status_responses(
+    session: Session, mailbox: Mailbox, items: list[str], name: str
+) -> Iterator[bytes]:
+    """Yield the STATUS response for a mailbox, under `name`. HIGHESTMODSEQ turns CONDSTORE on."""
     if "HIGHESTMODSEQ" in items:
-        yield from session.enable()
+        yield from session.enable_condstore()
+    # A backup takes a new UIDVALIDITY when it is served, since clients may know later states.
     mailbox.come_into_use()
-    now = mailbox.status()
-    values: dict[str, Callable[[], int]] = {
-        "RECENT": lambda: _recent(session, mailbox),
-        "HIGHESTMODSEQ": lambda: now.modseq,
-        "DELETED-STORAGE": lambda: _deleted_kibibytes(mailbox) if now.deleted else 0,
+    counts = mailbox.status()
+    values = {
+        "MESSAGES": counts.messages,
+        "UIDNEXT": counts.uidnext,
+        "UIDVALIDITY": counts.uidvalidity,
+        "UNSEEN": counts.unseen,
+        "HIGHESTMODSEQ": counts.modseq,
+        "DELETED": counts.deleted,
     }
-    numbers = (values[x]() if x in values else getattr(now, x.lower()) for x in items)
-    pairs = (b"%s %d" % (item.encode(), n) for item, n in zip(items, numbers, strict=True))
-    yield b"* STATUS %s %s\r\n" % (mailbox_name(name), listed(pairs))
+    # These two may have to go through the mailbox, so they are worked out only on request.
+    if "RECENT" in items:
+        values["RECENT"] = _count_recent(session, mailbox)
+    if "DELETED-STORAGE" in items:
+        values["DELETED-STORAGE"] = _deleted_kibibytes(mailbox) if counts.deleted else 0
+    pairs = [b"%s %d" % (item.encode(), values[item]) for item in items]
+    yield b"* STATUS %s %s\r\n" % (mailbox_name(name), parenthesized(pairs))
 
 
-def _recent(session: Session, mailbox: Mailbox) -> int:
-    first, now, view = mailbox.first_recent(), mailbox.status(), session.selected
-    is_own = view and view.mailbox.guid == mailbox.guid and not view.read_only
-    own = view.count_recent() if view and is_own else 0
-    if first == 1 or first >= now.uidnext:
-        return own + (now.messages if first == 1 else 0)
-    uids = mailbox.listing().uids
-    return own + len(uids) - bisect_left(uids, first)
+def _count_recent(session: Session, mailbox: Mailbox) -> int:
+    """Count the messages that this session has claimed as \\Recent, and those that none has."""
+    first_unclaimed = mailbox.first_recent()
+    counts = mailbox.status()
+    view = session.selected
+    claimed_here = 0
+    if view and view.mailbox.guid == mailbox.guid and not view.read_only:
+        claimed_here = view.count_recent()
+    if first_unclaimed == 1:
+        unclaimed = counts.messages
+    elif first_unclaimed >= counts.uidnext:
+        unclaimed = 0
+    else:
+        uids = mailbox.listing().uids
+        unclaimed = len(uids) - bisect_left(uids, first_unclaimed)
+    return claimed_here + unclaimed
 
 
 def _deleted_kibibytes(mailbox: Mailbox) -> int:
-    return _kibibytes(sum(each.size for each in mailbox.messages() if "\\Deleted" in each.flags))
-
-
-def _kibibytes(size: int) -> int:
-    return (size + 1023) // 1024
-
-
-def _quota(session: Session) -> bytes:
-    used = _kibibytes(session.account.usage().size)
-    return b'* QUOTA "" (STORAGE %d %d)\r\n' % (used, (session.quota or 0) // 1024)
-
-
-def get_quota(session: Session, request: Request) -> Iterator[bytes]:
-    root = request.space().astring()
-    request.end()
-    if root or not session.quota:
-        raise NoError("[NONEXISTENT] There is no such quota root")
-    yield _quota(session)
-
-
-def get_quota_root(session: Session, request: Request) -> Iterator[bytes]:
-    line = b"* QUOTAROOT " + mailbox_name(_only_name(request))
-    yield line + b' ""\r\n' + _quota(session) if session.quota else line + b"\r\n"
-
-
-def set_quota(session: Session, request: Request) -> None:
-    raise NoError("[NOPERM] Only the administrator sets quota")
+    size = sum(message.size for message in mailbox.messages() if "\\Deleted" in message.flags)
+    return kibibytes_rounded_up(size)

@@ -3,7 +3,7 @@ import re
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lmtp_deliver.imap.commands.listing import matcher
+from lmtp_deliver.imap.wildcards import matcher
 
 
 @given(st.text("ab/*%", max_size=7), st.text("ab/", max_size=7))
