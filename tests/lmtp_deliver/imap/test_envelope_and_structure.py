@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -6,6 +8,7 @@ from lmtp_deliver.imap import addresses
 from lmtp_deliver.imap.bodystructure import describe
 from lmtp_deliver.imap.envelope import envelope
 from store.mime import structure
+from tests.lmtp_deliver.imap import repetition
 from tests.support.imap import parse
 from tests.support.shapes import forwarded, leaf, multipart, soup
 
@@ -195,10 +198,28 @@ def test_any_bytes_give_a_grammatical_answer(header, rest):
     check_body(described(header + rest, extended=True))
 
 
-@pytest.mark.parametrize(
-    "unit", [b"(", b"()", b"[", b'"\\', b"a ", b"a.", b"a:", b"a@b,", b"<@a,", b';a="', b";a*1=b"]
-)
-def test_long_repetition_takes_neither_quadratic_time_nor_the_stack(unit):
+@pytest.mark.parametrize("unit", repetition.UNITS)
+def test_long_repetition_does_not_exhaust_the_stack(unit):
     value = unit * (60_000 // len(unit))
     check_envelope(*parse(envelope(b"To: " + value)))
     check_body(described(b"Content-Type: a/b" + value, extended=True))
+
+
+# With 8 times the input, linear work grows 8 times and quadratic work 64 times.
+MAX_GROWTH = 12
+
+
+@pytest.mark.parametrize("unit", repetition.UNITS)
+def test_long_repetition_is_not_quadratic_in_lines_of_python(unit):
+    small = repetition.lines_run(unit, repetition.SMALL_BYTES)
+    large = repetition.lines_run(unit, repetition.LARGE_BYTES)
+    assert large < MAX_GROWTH * small
+
+
+@pytest.mark.skipif(not shutil.which("valgrind"), reason="needs the valgrind package")
+def test_long_repetition_is_not_quadratic_inside_regular_expressions(tmp_path):
+    counts = repetition.instructions_run(tmp_path)
+    for unit in repetition.UNITS:
+        small = counts[unit, repetition.SMALL_BYTES]
+        large = counts[unit, repetition.LARGE_BYTES]
+        assert small < large < MAX_GROWTH * small, unit
