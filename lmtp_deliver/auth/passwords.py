@@ -31,7 +31,7 @@ _SHA_CRYPT_MAX_BYTES = 511
 """The work grows as the square of a password's length, and the system's crypt() stops here too."""
 
 
-def hashed(password: bytes) -> str:
+def hash_password(password: bytes) -> str:
     """Return the password field for a new password: an Argon2id hash, with its scheme."""
     return "{ARGON2ID}" + pwhash.argon2id.str(password).decode()
 
@@ -45,7 +45,7 @@ def verify(password: bytes, stored: str | None) -> bool:
         return False
     scheme, value = _split_field(stored or "")
     if not value:
-        hashed(password)  # A quick answer would tell who has an account.
+        hash_password(password)  # A quick answer would tell who has an account.
         return False
     try:
         return _matches(password, scheme, value)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from lmtp_deliver.dkim.keys import key_lookup
-from lmtp_deliver.runtime.process import hand_over
+from lmtp_deliver.runtime.process import chown_to_service
 from lmtp_deliver.settings import Settings
 from store import Options, Store
 
@@ -25,7 +25,7 @@ def _make_roots_for_the_service(settings: Settings) -> None:
     for root in (storage.root, settings.attachments.root, storage.index_root, storage.alt_root):
         if isinstance(root, Path) and not os.path.lexists(root):
             root.mkdir(0o700, parents=True)
-            hand_over(root, settings.service)
+            chown_to_service(root, settings.service)
 
 
 def store_options(settings: Settings) -> Options:

@@ -6,7 +6,7 @@ from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_json, print_line, progress_bar, report_problems
 from lmtp_deliver.cli.parameters import json_option
-from lmtp_deliver.text.display import counted, printable
+from lmtp_deliver.text.display import format_count, printable
 
 
 @click.group(cls=CommandGroup)
@@ -46,7 +46,9 @@ def move(context: Context) -> int:
         result = store.move_attachments(progress=progress)
     settings = context.settings
     destination = settings.attachments.root if settings.uses_s3 else store.roots["attachments"]
-    print_line(f"moved the attachments of {counted(result.messages, 'message')} to {destination}")
+    print_line(
+        f"moved the attachments of {format_count(result.messages, 'message')} to {destination}"
+    )
     return report_problems(result.problems, result.notices)
 
 
@@ -60,7 +62,7 @@ def recount(context: Context) -> None:
     """
     store = context.store()
     corrected = store.recount()
-    print_line(f"corrected the counts of {counted(corrected, 'attachment')}")
+    print_line(f"corrected the counts of {format_count(corrected, 'attachment')}")
     for node in store.nodes():
         if node.needs:
             print_line(f"collection is off until {printable(str(node))} has run its {node.needs}")

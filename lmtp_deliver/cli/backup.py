@@ -14,8 +14,8 @@ from lmtp_deliver.cli.output import print_line, progress_bar, report_problems, t
 from lmtp_deliver.cli.recording import recorded
 from lmtp_deliver.cli.recoverable import Selector, deleted_since_option, dry_run_option
 from lmtp_deliver.errors import SettingsError
-from lmtp_deliver.runtime.process import hand_over
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.runtime.process import chown_to_service
+from lmtp_deliver.text.display import format_count
 from lmtp_deliver.users.file import backup as users_backup
 
 _DIRECTORY = click.Path(file_okay=False, path_type=Path)
@@ -70,7 +70,7 @@ def backup(
             users_backup.back_up(settings.users.file, directory, settings.backup.keep_deleted)
         except (SettingsError, OSError) as error:
             result.problems.append(f"the users file was not backed up: {errors.describe(error)}")
-    messages = counted(result.messages, "message")
+    messages = format_count(result.messages, "message")
     print_line(f"{directory} holds {messages}; {result.copied:,} copied now")
     return report_problems(result.problems, result.notices)
 
@@ -135,7 +135,7 @@ def restore(
 
     verb = "would restore" if dry_run else "restored"
     already_there = result.messages - result.copied
-    print_line(f"{verb} {counted(result.copied, 'message')}; {already_there:,} already there")
+    print_line(f"{verb} {format_count(result.copied, 'message')}; {already_there:,} already there")
     return report_problems(selector.problems + result.problems, result.notices)
 
 
@@ -143,7 +143,7 @@ def _restore_users_file(context: Context, directory: Path) -> None:
     path = context.settings.users.file
     backed_up = directory / users_backup.NAME
     if path and users_backup.restore(directory, path):
-        hand_over(path, context.settings.service)
+        chown_to_service(path, context.settings.service)
         print_line(f"restored the users file to {path}")
     elif backed_up.exists():
         print_line(f"the backup's users file is {backed_up}, and was not restored")

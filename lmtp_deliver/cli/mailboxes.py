@@ -6,7 +6,7 @@ from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_json, print_line
 from lmtp_deliver.cli.parameters import json_option, user_argument
-from lmtp_deliver.text.display import size_text
+from lmtp_deliver.text.display import format_size
 from store import Mailbox
 
 name_argument = click.argument("name")
@@ -65,7 +65,7 @@ def status(
         if as_json:
             print_json(_identity(box) | fields)
         else:
-            fields["size"] = size_text(fields["size"]).replace(" ", "")
+            fields["size"] = format_size(fields["size"]).replace(" ", "")
             counts = " ".join(f"{key}={value}" for key, value in fields.items())
             print_line(f"{box.name}: {counts}")
 

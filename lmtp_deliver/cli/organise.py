@@ -13,7 +13,7 @@ from lmtp_deliver.cli.parameters import (
     uidvalidity_option,
     user_argument,
 )
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from store import Mailbox, NotFoundError
 
 
@@ -131,7 +131,7 @@ def _print_new_uids(
         for uid, new_uid in new_uids.items():
             print_json({"uid": uid, "new_uid": new_uid, "uidvalidity": destination.uidvalidity})
     else:
-        print_line(f"{verb} {counted(len(new_uids), 'message')} to {destination.name}")
+        print_line(f"{verb} {format_count(len(new_uids), 'message')} to {destination.name}")
 
 
 @click.command()
@@ -155,4 +155,4 @@ def expunge(
         for uid in expunged:
             print_json({"uid": uid})
     else:
-        print_line(f"expunged {counted(len(expunged), 'message')}")
+        print_line(f"expunged {format_count(len(expunged), 'message')}")

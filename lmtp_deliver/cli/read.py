@@ -21,7 +21,7 @@ from lmtp_deliver.dkim import keys, verify
 from lmtp_deliver.errors import AgentError
 from lmtp_deliver.text import message as message_text
 from lmtp_deliver.text.charsets import decode_field
-from lmtp_deliver.text.display import printable, size_text
+from lmtp_deliver.text.display import format_size, printable
 
 _SHOWN_FIELDS = ("From", "To", "Cc", "Reply-To", "Date", "Subject", "Message-ID")
 _COPY_SIZE = 1 << 20
@@ -102,7 +102,7 @@ def show(
     if decoded.attachments:
         print_line("")
     for attachment in decoded.attachments:
-        size = size_text(len(attachment.content))
+        size = format_size(len(attachment.content))
         line = f"Attachment: {attachment.name} ({attachment.content_type}, {size})"
         if save:
             path = _save_attachment(attachment, save)

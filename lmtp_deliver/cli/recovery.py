@@ -8,7 +8,7 @@ from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.output import print_error, print_json, print_line, progress_bar
 from lmtp_deliver.cli.parameters import json_option, user_argument
 from lmtp_deliver.cli.recording import recorded
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from store import Finding, Store, account_name
 
 
@@ -39,7 +39,7 @@ def check(context: Context, user: str | None, repair: bool, as_json: bool) -> in
             print_line(f"{_label(finding)}: {finding}")
     damage = [finding for finding in findings if finding.is_damage]
     if damage:
-        problems = counted(len(damage), "problem")
+        problems = format_count(len(damage), "problem")
         verb = "left" if repair else "found"
         print_error(f"{problems} {verb}; {_advice(store, damage, repair)}")
         return 1
@@ -90,7 +90,7 @@ def rebuild(context: Context, user: str) -> int:
       lmtp-deliver rebuild bob@example.org
     """
     rebuilt = context.store().account(user).rebuild()
-    print_line(f"rebuilt the indexes of {counted(rebuilt.messages, 'message')}")
+    print_line(f"rebuilt the indexes of {format_count(rebuilt.messages, 'message')}")
     if rebuilt.recovered:
         print_line(
             f"{rebuilt.recovered:,} found in no index went to their first mailbox, without flags"
@@ -125,7 +125,7 @@ def give_up(context: Context, user: str, yes: bool) -> None:
     if not yes:
         click.confirm(f"Is all that is missing of {name} gone for good?", abort=True, err=True)
     given_up = store.give_up(name)
-    lost = counted(given_up.messages, "message")
+    lost = format_count(given_up.messages, "message")
     if given_up.account_is_gone:
         print_line(f"gave up the account {name}, which had {lost}")
     elif given_up.messages:

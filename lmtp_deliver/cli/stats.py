@@ -8,7 +8,7 @@ import click
 from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.output import print_json, print_line
 from lmtp_deliver.cli.parameters import json_option
-from lmtp_deliver.text.display import size_text
+from lmtp_deliver.text.display import format_size
 from store import Stats
 
 _BAR_WIDTH = 40
@@ -57,7 +57,7 @@ def _print_table(totals: Stats) -> None:
     print_line("")
     largest = max(sizes.values())
     for label, size in sizes.items():
-        print_line(f"{label:<25}{size_text(size):>11}{_bar(size, largest)}")
+        print_line(f"{label:<25}{format_size(size):>11}{_bar(size, largest)}")
 
     if totals.most_shared:
         print_line("")
@@ -65,7 +65,9 @@ def _print_table(totals: Stats) -> None:
         most_references = totals.most_shared[0].references
         for blob in totals.most_shared:
             bar = _bar(blob.references, most_references)
-            print_line(f"{blob.hash[:12]} {blob.references:>8,} x  {size_text(blob.size):>11}{bar}")
+            print_line(
+                f"{blob.hash[:12]} {blob.references:>8,} x  {format_size(blob.size):>11}{bar}"
+            )
 
 
 def _bar(value: int, largest: int) -> str:

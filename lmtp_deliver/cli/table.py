@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from lmtp_deliver.cli.output import displayable
-from lmtp_deliver.text.display import size_text
+from lmtp_deliver.text.display import format_size
 from lmtp_deliver.text.width import pad, shorten, width_of, wrap
 from store import Message
 
@@ -32,7 +32,7 @@ class PipeTable:
     def row(self, message: Message, sender: str, subject: str) -> str:
         """Return a message's line, with the whole subject and 30 characters of the sender."""
         received = f"{message.received:%Y-%m-%d %H:%M}"
-        size = size_text(message.size)
+        size = format_size(message.size)
         flags = _flags(message)
         row = f"{message.uid:>6}  {received}  {size:>10}  {sender:<30.30}  {subject}{flags}"
         return row.replace("\t", " ")
@@ -62,7 +62,7 @@ class TerminalTable:
     def row(self, message: Message, sender: str, subject: str) -> str:
         """Return a message's line. Text that had to be cut ends in an ellipsis."""
         row = self._leading_columns.format(
-            uid=message.uid, received=message.received, size=size_text(message.size)
+            uid=message.uid, received=message.received, size=format_size(message.size)
         )
         sender = self._shorten(_as_shown(sender), self._sender_width)
         row += pad(sender, self._sender_width) + _GAP

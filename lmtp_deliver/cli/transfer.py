@@ -10,7 +10,7 @@ import click
 from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.output import print_error, print_line, with_progress
 from lmtp_deliver.cli.parameters import mailbox_option, user_argument
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer.report import Report, TransferError
 
 
@@ -47,7 +47,7 @@ def import_(context: Context, user: str, paths: tuple[Path, ...], mailbox: str) 
         raise TransferError(f"{paths[0]} holds no Maildir, mbox or .eml file")
     account = context.account_for_new_mail(user)
     importer.run(context.store(), account, source, report, with_progress)
-    messages = counted(report.transferred, "message")
+    messages = format_count(report.transferred, "message")
     return _print_summary(f"imported {messages} for {account.name}", report)
 
 
@@ -84,7 +84,7 @@ def export(context: Context, user: str, directory: Path, format: str, layout: st
     report = Report(print_error)
     account = context.store(read_only=True).account(user)
     exporter.run(account, directory, format, layout or "maildir++", report, with_progress)
-    messages = counted(report.transferred, "message")
+    messages = format_count(report.transferred, "message")
     return _print_summary(f"exported {messages} to {directory}", report)
 
 
@@ -96,6 +96,6 @@ def _print_summary(headline: str, report: Report) -> int:
     if report.removed:
         parts.append(f"{report.removed:,} removed")
     if report.problems:
-        parts.append(counted(report.problems, "problem"))
+        parts.append(format_count(report.problems, "problem"))
     print_line(", ".join(parts))
     return 1 if report.problems else 0

@@ -11,7 +11,7 @@ from lmtp_deliver.cli.listing import RecoverablePrinter
 from lmtp_deliver.cli.output import print_json, print_line, report_problems
 from lmtp_deliver.cli.parameters import json_option, user_argument
 from lmtp_deliver.cli.recoverable import Selector, deleted_since_option, dry_run_option
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from store import mailbox_name
 
 
@@ -61,7 +61,7 @@ def undelete(
     result = account.undelete(selector, dry_run=dry_run)
     if not as_json:
         verb = "would bring" if dry_run else "brought"
-        print_line(f"{verb} back {counted(result.copied, 'message')}")
+        print_line(f"{verb} back {format_count(result.copied, 'message')}")
     elif not dry_run:
         print_json({"undeleted": result.copied})
     return report_problems(selector.problems + result.problems)

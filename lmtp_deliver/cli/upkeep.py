@@ -10,7 +10,7 @@ from lmtp_deliver.cli.context import Context
 from lmtp_deliver.cli.output import print_json, print_line, report_problems
 from lmtp_deliver.cli.parameters import MOMENT, json_option, user_argument
 from lmtp_deliver.cli.recording import recorded
-from lmtp_deliver.text.display import counted, size_text
+from lmtp_deliver.text.display import format_count, format_size
 
 
 @click.command()
@@ -41,9 +41,9 @@ def purge(
         return report_problems(purged.problems)
 
     verb = "would free" if dry_run else "freed"
-    size = size_text(max(purged.bytes, 0))
-    messages = counted(purged.messages, "message")
-    attachments = counted(purged.attachments, "attachment")
+    size = format_size(max(purged.bytes, 0))
+    messages = format_count(purged.messages, "message")
+    attachments = format_count(purged.attachments, "attachment")
     print_line(f"{verb} {size}: {messages}, {attachments}")
     for path in purged.quarantined:
         print_line(f"kept what no index names in {path}")
@@ -68,7 +68,7 @@ def altmove(context: Context, user: str, before: datetime, reverse: bool) -> Non
     account = context.store(create=True).account(user)
     moved = account.altmove(before, reverse=reverse)
     direction = "from" if reverse else "to"
-    print_line(f"moved {counted(moved, 'message')} {direction} the alt root")
+    print_line(f"moved {format_count(moved, 'message')} {direction} the alt root")
 
 
 @click.command()
@@ -83,4 +83,4 @@ def convert(context: Context, user: str, format: Literal["mdbox", "sdbox"]) -> N
       lmtp-deliver convert bob@example.org --format sdbox
     """
     converted = context.store().account(user).convert(format)
-    print_line(f"converted {counted(converted, 'message')} to {format}")
+    print_line(f"converted {format_count(converted, 'message')} to {format}")

@@ -11,8 +11,8 @@ from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_error, print_json, print_line
 from lmtp_deliver.cli.parameters import SIZE, json_option, user_argument
 from lmtp_deliver.errors import SettingsError, describe
-from lmtp_deliver.runtime.process import hand_over
-from lmtp_deliver.text.display import counted, size_text
+from lmtp_deliver.runtime.process import chown_to_service
+from lmtp_deliver.text.display import format_count, format_size
 from lmtp_deliver.text.files import read_text
 from lmtp_deliver.users.file import edit, passwd
 from lmtp_deliver.users.quota import usage
@@ -63,7 +63,7 @@ def add(context: Context, user: str, quota: int | None, password_stdin: bool) ->
     is_new_file = not path.exists()
     edit.add(path, account, password or passwd.NO_PASSWORD, quota)
     if is_new_file:
-        hand_over(path, context.settings.service)
+        chown_to_service(path, context.settings.service)
     print_line(f"added {account}" if password else f"added {account}, with no password")
 
 
@@ -91,7 +91,7 @@ def _stdin_is_terminal() -> bool:
 
 def _read_and_hash_password(*, optional: bool) -> str:
     """Read a password, and return its hash for the users file, or "" if none was given."""
-    from lmtp_deliver.auth.passwords import hashed
+    from lmtp_deliver.auth.passwords import hash_password
 
     if _stdin_is_terminal():
         label = "Password (empty for none)" if optional else "Password"
@@ -106,7 +106,7 @@ def _read_and_hash_password(*, optional: bool) -> str:
         raise InvalidError("the password holds NUL bytes; give it as UTF-8")
     if not secret and not optional:
         raise InvalidError("the password is empty; give one at the prompt or on standard input")
-    return hashed(secret) if secret else ""
+    return hash_password(secret) if secret else ""
 
 
 @users.command("list")
@@ -140,8 +140,10 @@ def list_(context: Context, as_json: bool) -> int:
         if as_json:
             print_json({"user": account, "messages": messages, "usage": used, "limit": limit})
         else:
-            share = f" of {size_text(limit)} ({used / limit:.0%})" if limit else ""
-            print_line(f"{account}: {counted(messages, 'message')}, {size_text(used)}{share}")
+            share = f" of {format_size(limit)} ({used / limit:.0%})" if limit else ""
+            print_line(
+                f"{account}: {format_count(messages, 'message')}, {format_size(used)}{share}"
+            )
     return status
 
 
@@ -231,8 +233,8 @@ def _delete_mail(account: Account) -> None:
     for name in account.subscriptions():
         account.unsubscribe(name)
     purged = account.purge(erase=True)
-    freed = size_text(max(purged.bytes, 0))
-    print_line(f"deleted {counted(messages, 'message')}, and freed {freed}")
+    freed = format_size(max(purged.bytes, 0))
+    print_line(f"deleted {format_count(messages, 'message')}, and freed {freed}")
     for path in purged.quarantined:
         print_line(f"kept what no index names in {path}")
     if purged.problems:

@@ -37,7 +37,7 @@ class Channel:
 
         A line over the limit raises ByeError: there is no telling where the next command begins.
         """
-        line = await self.stream.line(self.limit, skip=False)
+        line = await self.stream.read_line(self.limit, skip=False)
         if line is None:
             raise ByeError("[TOOBIG] The line is too long")
         return line
@@ -64,7 +64,7 @@ class Channel:
         if self._is_synchronizing:
             self.stream.send(b"+ Go on\r\n")
         while remaining:
-            block = await self.stream.up_to(remaining)
+            block = await self.stream.read_up_to(remaining)
             remaining -= len(block)
             if pending := consume(block):
                 await pending

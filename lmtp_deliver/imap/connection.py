@@ -38,6 +38,7 @@ class Shared:
         self.counters = counters
         self.guard = guard.Guard(backend.settings.imap)
         self.watcher = Watcher()
+        self.suspect_guids: set[str] = set()
         self.password_threads = ThreadPoolExecutor(_PASSWORD_THREADS)
 
 
@@ -66,7 +67,7 @@ class Connection:
         """Make serve() say BYE and return. A change that is being written is answered first."""
         self._stopping = True
         if self._stream:
-            self._stream.end_by(self._loop.time())
+            self._stream.set_deadline(self._loop.time())
         if self._timeout and not self._timeout.expired():
             self._timeout.reschedule(self._loop.time())
 
@@ -134,9 +135,10 @@ class Connection:
             self._shared.backend,
             allows_password=self._uses_tls or not self._network,
             offers_tls=bool(self._shared.tls) and not self._uses_tls,
+            suspect_guids=self._shared.suspect_guids,
         )
         self._channel = Channel(stream)
-        stream.end_by(self._login_deadline)
+        stream.set_deadline(self._login_deadline)
         stream.send(b"* OK [%s] lmtp-deliver ready\r\n" % self._session.capabilities())
         try:
             with suppress(EOFError, OSError):
@@ -239,7 +241,7 @@ class Connection:
         self._session.user = user
         self._channel.limit = LIMIT_AFTER_LOGIN
         # Lift the login deadline, but do not undo a stop() that came during the login.
-        self._channel.stream.end_by(self._loop.time() if self._stopping else None)
+        self._channel.stream.set_deadline(self._loop.time() if self._stopping else None)
 
     async def _authenticate(self, credentials: Credentials) -> User:
         """Return the user, or raise NoError `imap.failure_delay` after the check began."""

@@ -28,6 +28,11 @@ class Session:
     allows_password: bool
     """True over TLS, and for a local client."""
     offers_tls: bool
+    suspect_guids: set[str] = field(default_factory=set)
+    """The messages that failed in the middle of a FETCH, which cost a client its connection.
+
+    A worker's sessions share the set. Such a message is read to its end before it is sent again.
+    """
     user: User | None = None
     selected: View | None = None
     enabled: set[str] = field(default_factory=set)

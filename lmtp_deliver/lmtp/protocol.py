@@ -74,7 +74,7 @@ class Connection(LMTP):
         if self._handler.receiver:
             self._stop_by += grace
         if self._stream:
-            self._stream.end_by(self._stop_by)
+            self._stream.set_deadline(self._stop_by)
 
     # Methods that aiosmtpd and asyncio call.
 
@@ -163,7 +163,7 @@ class Connection(LMTP):
             # Even after stop(), a message that BDAT has begun may get its remaining chunks.
             if self._stop_by is not None and not self._handler.receiver:
                 return
-            line = await self.stream.line(MAX_COMMAND)
+            line = await self.stream.read_line(MAX_COMMAND)
             if await self._dispatch(line):
                 bad_commands = 0
             else:
@@ -298,7 +298,7 @@ class Connection(LMTP):
 
         reader = DataReader()
         while reader.rest is None:
-            block = await self.stream.block()
+            block = await self.stream.read_block()
             await receiver.add(reader.feed(block))
         self.stream.unread(reader.rest)  # Pipelined commands may follow the final dot.
 
@@ -337,7 +337,7 @@ class Connection(LMTP):
         """Read exactly `size` bytes. Without a receiver they are thrown away."""
         remaining = size
         while remaining:
-            block = await self.stream.block()
+            block = await self.stream.read_block()
             self.stream.unread(block[remaining:])
             block = block[:remaining]
             remaining -= len(block)

@@ -45,7 +45,7 @@ class ClientStream:
 
     # Input.
 
-    async def block(self) -> bytes:
+    async def read_block(self) -> bytes:
         """Return some input, never none. If that means waiting, queued output is sent first."""
         data = self._input[self._position :]
         self._input = b""
@@ -61,10 +61,10 @@ class ClientStream:
             raise EOFError
         return data
 
-    async def up_to(self, size: int) -> bytes:
-        """Return at most `size` bytes, as block() does. The input after them is not copied."""
+    async def read_up_to(self, size: int) -> bytes:
+        """Return at most `size` bytes, as read_block() does. The input after them is not copied."""
         if self._position >= len(self._input):
-            self.unread(await self.block())
+            self.unread(await self.read_block())
         data = self._input[self._position : self._position + size]
         self._position += len(data)
         return data
@@ -74,7 +74,7 @@ class ClientStream:
         self._input = data
         self._position = 0
 
-    async def line(self, limit: int, *, skip: bool = True) -> bytes | None:
+    async def read_line(self, limit: int, *, skip: bool = True) -> bytes | None:
         """Return the next line without its ending, or None if it is longer than `limit`.
 
         With `skip`, a line that is too long is read to its end, so that the next one can be read.
@@ -87,8 +87,8 @@ class ClientStream:
             start = (start + self._input[self._position :])[: longest + 1]
             if len(start) > longest and not skip:
                 return None
-            self.unread(b"")  # Or block() would return the same input again.
-            self.unread(await self.block())
+            self.unread(b"")  # Or read_block() would return the same input again.
+            self.unread(await self.read_block())
             end = self._input.find(b"\n")
         line = start + self._input[self._position : end]
         self._position = end + 1
@@ -130,7 +130,7 @@ class ClientStream:
 
     # The timer.
 
-    def end_by(self, deadline: float | None) -> None:
+    def set_deadline(self, deadline: float | None) -> None:
         """Make any wait for the client time out from this time on the loop's clock.
 
         None lifts the deadline.

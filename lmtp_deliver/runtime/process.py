@@ -49,7 +49,7 @@ def _service_identity(service: Service) -> _Identity | None:
     return _Identity(user.pw_name, user.pw_uid, gid)
 
 
-def hand_over(path: Path, service: Service) -> None:
+def chown_to_service(path: Path, service: Service) -> None:
     """Make the service user the owner of a file that root has just made for it.
 
     This does nothing unless we are root and service.user is set.

@@ -6,7 +6,7 @@ from lmtp_deliver import errors
 from lmtp_deliver.backend.backend import open_directory
 from lmtp_deliver.backend.open_store import open_store
 from lmtp_deliver.settings import Settings
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 
 TIME_LIMIT_SECONDS = 10
 """The time for a whole request to the monitor."""
@@ -49,5 +49,5 @@ def _account_problems(settings: Settings) -> str | None:
         return errors.describe(error)
     if not problems:
         return None
-    heading = f"{counted(len(problems), 'problem')} with accounts; run 'lmtp-deliver check'"
+    heading = f"{format_count(len(problems), 'problem')} with accounts; run 'lmtp-deliver check'"
     return heading + "\n" + "\n".join(problems[:_MAX_PROBLEMS_SHOWN])

@@ -27,13 +27,13 @@ def printable(text: str, keep: str = "") -> str:
     return _UNSAFE.sub(escape, text)
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Return a count with its noun, such as "1 message" or "1,200 messages"."""
     plural = "" if count == 1 else "s"
     return f"{count:,} {noun}{plural}"
 
 
-def size_text(size: float) -> str:
+def format_size(size: float) -> str:
     """Return a number of bytes in a binary unit, such as "512 B" or "1.5 MiB"."""
     if abs(size) < 1024:
         return f"{size:.0f} B"

@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Progress, Report, TransferError
 from lmtp_deliver.transfer.sources import FolderOpener, Source
@@ -154,7 +154,9 @@ class _MailboxImporter:
         self._save_batch()
         renumbered = self._report.transferred - transferred_before
         if renumbered:
-            self._report.notify(f"{folder.name}: new UIDs for {counted(renumbered, 'message')}")
+            self._report.notify(
+                f"{folder.name}: new UIDs for {format_count(renumbered, 'message')}"
+            )
 
         for message in without_uid:
             self._add(message, uid=None)

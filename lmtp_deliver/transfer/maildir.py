@@ -9,7 +9,7 @@ from pathlib import Path
 from string import ascii_lowercase
 from typing import NamedTuple
 
-from lmtp_deliver.text.display import counted
+from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import dovecot, names, reading, writing
 from lmtp_deliver.transfer.dovecot import UidList, split_name
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
@@ -190,7 +190,7 @@ def remove_stale(stale_files: list[Path], report: Report) -> None:
     """
     if report.problems:
         if stale_files:
-            kept = counted(len(stale_files), "old file")
+            kept = format_count(len(stale_files), "old file")
             report.notify(f"kept {kept} until an export has no problem")
         return
     for path in stale_files:

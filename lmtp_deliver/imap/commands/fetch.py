@@ -17,9 +17,6 @@ from store import Message, NotFoundError, StoreError, UnavailableError
 _MAX_ITEMS = 200
 # So much of a response is read before any of it is sent. Damage within it gets a plain NO.
 _READ_AHEAD_BYTES = 1 << 20
-# The GUIDs of the messages that failed after the read-ahead, which cost a client its connection.
-# This worker reads such a message to its end before it sends any of it again.
-_suspect_guids: set[str] = set()
 
 
 class _Query(NamedTuple):
@@ -161,7 +158,7 @@ def _response(
     values = [item.render(message) for item in wanted]
     if StreamedLiteral not in map(type, values):
         return (b"* %d FETCH (%s)\r\n" % (number, b" ".join(values)),)  # type: ignore[arg-type]
-    if message.guid in _suspect_guids:
+    if message.guid in session.suspect_guids:
         for _ in _pieces(number, values):
             pass  # This trial run raises if the message is still damaged.
     pieces = _pieces(number, values)
@@ -198,6 +195,6 @@ def _disconnect_on_error(
     except Exception as error:
         if not isinstance(error, NotFoundError):
             errors.log(error, session.account_name)
-            _suspect_guids.add(message.guid)
+            session.suspect_guids.add(message.guid)
         # With no text, no BYE is sent. The client would take one for part of the message.
         raise ByeError from None

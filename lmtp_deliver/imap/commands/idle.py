@@ -49,7 +49,7 @@ async def _wait_for_input(stream: ClientStream, changed: asyncio.Future[None]) -
     if stream.idle_timeout:
         # Stop waiting before the stream's idle timeout, which is not meant to end an IDLE.
         seconds = min(seconds, stream.idle_timeout / 2)
-    reading = asyncio.ensure_future(stream.block())
+    reading = asyncio.ensure_future(stream.read_block())
     either: list[asyncio.Future[bytes] | asyncio.Future[None]] = [reading, changed]
     await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
     reading.cancel()  # This has no effect if the read has finished.

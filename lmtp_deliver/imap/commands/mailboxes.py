@@ -86,7 +86,7 @@ def status_responses(
     if "HIGHESTMODSEQ" in items:
         yield from session.enable_condstore()
     # A backup takes a new UIDVALIDITY when it is served, since clients may know later states.
-    mailbox.come_into_use()
+    mailbox.promote_backup()
     counts = mailbox.status()
     values = {
         "MESSAGES": counts.messages,

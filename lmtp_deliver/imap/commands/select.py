@@ -35,7 +35,7 @@ def select(session: Session, request: Request) -> Iterator[bytes]:
         session.enable_condstore()  # With no mailbox selected, this has no response.
     mailbox = session.account.mailbox(decode_mailbox_name(encoded_name))
     # A backup takes a new UIDVALIDITY when it is served, since clients may know later states.
-    mailbox.come_into_use()
+    mailbox.promote_backup()
     view = View(mailbox, read_only=request.name == "EXAMINE")
     status = view.status_at_select
 

@@ -6,7 +6,7 @@ import traceback
 import pytest
 
 from lmtp_deliver.auth import passwords
-from lmtp_deliver.auth.passwords import hashed, verify
+from lmtp_deliver.auth.passwords import hash_password, verify
 from lmtp_deliver.errors import SettingsError
 
 SECRET = "sécret {1}".encode()
@@ -40,7 +40,7 @@ def test_password_set_by_dovecot_still_works(scheme):
 
 
 def test_dovecot_takes_our_hash():
-    assert doveadm("-t", hashed(SECRET), "-p", SECRET).returncode == 0
+    assert doveadm("-t", hash_password(SECRET), "-p", SECRET).returncode == 0
 
 
 def test_rounds_and_older_bcrypt_marks_are_understood():

@@ -216,6 +216,7 @@ def test_long_repetition_is_not_quadratic_in_lines_of_python(unit):
     assert large < MAX_GROWTH * small
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("valgrind"), reason="needs the valgrind package")
 def test_long_repetition_is_not_quadratic_inside_regular_expressions(tmp_path):
     counts = repetition.instructions_run(tmp_path)
