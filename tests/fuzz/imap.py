@@ -96,10 +96,10 @@ class Willing:
     def send(self, data):
         assert data.startswith(b"+ ")
 
-    async def up_to(self, size):
+    async def read_up_to(self, size):
         return b"x" * size
 
-    async def line(self, *_, **__):
+    async def read_line(self, *_, **__):
         return b""
 
 
