@@ -62,7 +62,7 @@ def test_long_password_is_judged_as_by_dovecot(scheme):
 )
 def test_missing_or_locked_password_matches_nothing_but_takes_as_long(stored, monkeypatch):
     work = []
-    monkeypatch.setattr(passwords, "hashed", work.append)
+    monkeypatch.setattr(passwords, "hash_password", work.append)
     assert not any(verify(given, stored) for given in (b"", b"!", b"*", b"x"))
     assert work == [b"!", b"*", b"x"]
 
