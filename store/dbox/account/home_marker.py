@@ -19,16 +19,21 @@ _MAX_FILE_SIZE = 1 << 16
 
 
 class HomeMarker(NamedTuple):
+    """Whose a home is, as its marker says."""
+
     account: str
     id: bytes
+    """The account's id, which tells it from another account of the same name."""
     store: bytes
+    """The store's id."""
     owner: str
     """The real path of the data root, which tells a store from a copy of it."""
     has_both_headers: bool = True
+    """The file holds its header twice. This is false if one of the two is damaged."""
 
 
 def read(directory: str) -> HomeMarker | None:
-    """The marker of the home in this directory. None if it is missing or wholly damaged."""
+    """Return the marker of the home in this directory, or None if it is missing or all damaged."""
     path = f"{directory}/{NAME}"
     try:
         with fs.File(path) as file:
@@ -36,8 +41,13 @@ def read(directory: str) -> HomeMarker | None:
         fields, _, has_both_headers = header.decode_twin(MAGIC, content, path)
     except (FileNotFoundError, NotADirectoryError, DamagedError):
         return None
-    account, store, owner = fields["account"], fields["store"], fields["owner"]
-    return HomeMarker(account, fields["id"], store, owner, has_both_headers)
+    return HomeMarker(
+        account=fields["account"],
+        id=fields["id"],
+        store=fields["store"],
+        owner=fields["owner"],
+        has_both_headers=has_both_headers,
+    )
 
 
 def write(home: Home, role: str, account_id: bytes) -> None:
@@ -54,9 +64,10 @@ def write(home: Home, role: str, account_id: bytes) -> None:
 
 
 def id_of_unmarked(directory: str) -> bytes | None:
-    """The id of a home of format version 1, which has no marker: the start of INBOX's GUID.
+    """Return the id of a home of format version 1, which has no marker, or None if it is lost.
 
-    A copy of such a home has the same one, and so has its backup.
+    That id is the start of INBOX's GUID. A copy of such a home has the same one, and so has its
+    backup.
     """
     with suppress(DamagedError):
         index = MapIndex(f"{directory}/storage/map.index", writable=False)

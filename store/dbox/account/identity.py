@@ -24,8 +24,11 @@ class Identity:
         self._registered: Registered | None = None
         self.progress_slot: ProgressSlot | None = None
         self.markers: dict[str, HomeMarker] = {}
+        """The home's marker on each root, by role."""
         self._watched: dict[str, tuple[int, int] | None] = {}
+        """The markers that refresh() looks at, by path, each with its inode and mtime."""
         self.is_claimed = False
+        """Whether EntryEditor.claim() has succeeded since the last verify()."""
         self.id = b""
         """Empty if the account is new, or is of format version 1 and has lost its indexes."""
         self.progress = Progress()
@@ -43,11 +46,11 @@ class Identity:
     def is_whole(self) -> bool:
         """Whether both copies of the header are sound, in the entry and in every marker."""
         entry_is_whole = not self._registered or self._registered.has_both_headers
-        return entry_is_whole and all(each.has_both_headers for each in self.markers.values())
+        return entry_is_whole and all(marker.has_both_headers for marker in self.markers.values())
 
     @property
     def loss(self) -> str | None:
-        """What is known of mail that is lost, and that no index names any more."""
+        """A description of the mail that is lost and that no index names any more, or None."""
         if not (self.entry and self.entry.lost):
             return None
         account = self._home.account
@@ -61,8 +64,11 @@ class Identity:
         """Read the entry and the markers. Raises UnavailableError if a known account is amiss."""
         home = self._home
         self.close()
-        self._registered = self.progress_slot = self.objection = None
-        self.is_claimed = self.is_alt_part_missing = False
+        self._registered = None
+        self.progress_slot = None
+        self.objection = None
+        self.is_claimed = False
+        self.is_alt_part_missing = False
         try:
             registered = home.roots.registry.read(home.account)
         except DamagedError as error:
@@ -77,13 +83,12 @@ class Identity:
             self._recognise_unknown()
         self._registered = registered
         if registered:
-            self.progress_slot = ProgressSlot(
-                home.roots.registry.paths(home.account), registered.encoded
-            )
+            paths = home.roots.registry.paths(home.account)
+            self.progress_slot = ProgressSlot(paths, registered.encoded)
         self.progress = registered.progress if registered else Progress()
 
     def refresh(self) -> None:
-        """As verify(), but quick while nothing has changed. Call close() afterwards."""
+        """Do as verify(), but quickly while nothing has changed. Call close() afterwards."""
         progress = None
         if self.progress_slot and not self.objection and self._watched_files_are_unchanged():
             progress = self.progress_slot.read()
@@ -102,25 +107,24 @@ class Identity:
         return not watched or all(_signature(path) == before for path, before in watched)
 
     def _verify_known(self, entry: AccountEntry) -> None:
+        """Raise unless each home that the entry lists is there, and is this account's."""
         home = self._home
         if entry.renaming:
             command = f"lmtp-deliver user rename {' '.join(entry.renaming)}"
             raise UnavailableError(f"{home.account} is being renamed; to finish, run '{command}'")
+        expected = (entry.account, entry.id, home.roots.id)
         for role, marker in self.markers.items():
-            if (marker.account, marker.id, marker.store) != (
-                entry.account,
-                entry.id,
-                home.roots.id,
-            ):
-                raise _replaced(home, role, marker)
+            if (marker.account, marker.id, marker.store) != expected:
+                raise _replaced_error(home, role, marker)
         # A process that was started before the alt root was added does not know that root.
         parts = [role for role in entry.parts if role in home.roots.paths]
         for role in parts:
             if role not in self.markers or not fs.exists(f"{home.on(role)}/mailboxes"):
                 if role != ALT:
                     home.roots.verify(reading=True)
-                    raise UnavailableError(_missing(home, role))
-                self.objection, self.is_alt_part_missing = _missing(home, role), True
+                    raise UnavailableError(_missing_part_problem(home, role))
+                self.objection = _missing_part_problem(home, role)
+                self.is_alt_part_missing = True
         self.id = entry.id
         # The part with the indexes needs no watching, since its logs are looked at all the time.
         others = (role for role in parts if role != home.index_role)
@@ -128,21 +132,22 @@ class Identity:
         self._watched = {path: _signature(path) for path in paths}
 
     def _recognise_unknown(self) -> None:
+        """Find the id of files that have no entry, and object if they are a copy or foreign."""
         home = self._home
         self.id = b""
         for role, marker in self.markers.items():
             self.id = marker.id
             if marker.account != home.account:
-                self.objection = _only_a_copy(home, role, marker.account)
+                self.objection = _copy_problem(home, role, marker.account)
             elif marker.store != home.roots.id:
-                self.objection = _from_another_store(home, role)
+                self.objection = _other_store_problem(home, role)
         if self.objection or not home.has_files():
             return
         self.id = self.id or home_marker.id_of_unmarked(home.indexes) or b""
         if home.roots.is_upgraded:
             for other in home.roots.registry.entries():
                 if other.id == self.id and other.account != home.account:
-                    self.objection = _only_a_copy(home, home.index_role, other.account)
+                    self.objection = _copy_problem(home, home.index_role, other.account)
 
     def require_own(self) -> None:
         """Raise if the files are a copy, come from another store, or lack their alt part."""
@@ -185,11 +190,12 @@ class Identity:
 
 
 def new_id() -> bytes:
+    """Return a random id for a new account."""
     return secrets.token_bytes(home_marker.ID_SIZE)
 
 
 def markers_of(home: Home) -> dict[str, HomeMarker]:
-    """The markers that are in this account's place, by the role of their root."""
+    """Return the markers that are in this account's place, by the role of their root."""
     roles = (role for role in HOME_ROLES if role in home.roots.paths)
     found = {role: home_marker.read(home.on(role)) for role in roles}
     return {role: marker for role, marker in found.items() if marker}
@@ -201,7 +207,7 @@ def register(home: Home, account_id: bytes, *, shares_links: bool) -> None:
     present = home.present_roles()
     for role in present:
         home_marker.write(home, role, account_id)
-    expected = {DATA, home.index_role, *present}
+    expected = {DATA, home.index_role}.union(present)
     parts = tuple(role for role in HOME_ROLES if role in expected)
     entry = AccountEntry(home.account, account_id, parts, shares_links)
     home.roots.registry.write(entry, Progress())
@@ -212,7 +218,7 @@ def _signature(path: str) -> tuple[int, int] | None:
     return (status.st_ino, status.st_mtime_ns) if status else None
 
 
-def _missing(home: Home, role: str) -> str:
+def _missing_part_problem(home: Home, role: str) -> str:
     directory = home.on(role)
     if role in home.present_roles():
         return (
@@ -226,7 +232,7 @@ def _missing(home: Home, role: str) -> str:
     )
 
 
-def _replaced(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
+def _replaced_error(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
     whose = marker.account if marker.account != home.account else "another account of that name"
     return UnavailableError(
         f"{home.account}: {home.on(role)} holds the files of {whose}; "
@@ -234,7 +240,7 @@ def _replaced(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
     )
 
 
-def _only_a_copy(home: Home, role: str, original: str) -> str:
+def _copy_problem(home: Home, role: str, original: str) -> str:
     return (
         f"{home.account}: {home.on(role)} is a copy of, or a link to, the files of {original}; "
         f"if that account was moved here by hand, run 'lmtp-deliver user rename {original} "
@@ -242,7 +248,7 @@ def _only_a_copy(home: Home, role: str, original: str) -> str:
     )
 
 
-def _from_another_store(home: Home, role: str) -> str:
+def _other_store_problem(home: Home, role: str) -> str:
     command = "recount" if home.roots.options.bucket else "adopt"
     return (
         f"{home.account}: {home.on(role)} comes from another store; if the user has moved here, "

@@ -3,11 +3,15 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from store.dbox.records.record import INSTANCE_SIZE
+
 UNKNOWN_HALF = bytes(8)
 """Ends the made-up GUID of a lost message of which only the map had kept a trace."""
 
 
 class NoteKind(IntEnum):
+    """What has happened to the messages of a note."""
+
     EXPUNGED = 1
     UNDELETED = 2
     GIVEN_UP = 3
@@ -30,13 +34,17 @@ class NotedMessage(NamedTuple):
 
     @property
     def instance(self) -> bytes:
-        return self.own_instance or self.guid[:8]
+        """The id of the stored message, as Record.instance gives it."""
+        return self.own_instance or self.guid[:INSTANCE_SIZE]
 
 
 class Note(NamedTuple):
+    """What one transaction did to some messages of one mailbox."""
+
     seq: int
-    """That of its transaction. Unlike the clock, it puts notes in their true order."""
+    """The number of its transaction. Unlike the clock, this puts notes in their true order."""
     kind: int
+    """The value of a NoteKind."""
     time: float
     mailbox: str
     mailbox_guid: bytes
@@ -44,5 +52,6 @@ class Note(NamedTuple):
 
     @classmethod
     def decode(cls, stored: Any) -> "Note":
+        """Return the note that was stored as these nested arrays."""
         note = cls._make(stored)
         return note._replace(messages=tuple(map(NotedMessage._make, note.messages)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from store import fs
 from store.dbox.account.open_account import OpenAccount
@@ -11,16 +12,25 @@ from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
-_BATCH = 2048
+_ROWS_AT_ONCE = 2048
+
+
+class _OpenFile(NamedTuple):
+    name: FileName
+    file: fs.File
+    salt: int | None
 
 
 def map_rows(account: OpenAccount, start: int = 0) -> Iterator[MapRow]:
-    """Live and dead, in the order saved. Rows that are added meanwhile may be among them."""
+    """Yield the map's rows from this map UID on, live and dead, in the order of their saving.
+
+    The indexes are let go between batches, so rows that are added meanwhile may be among them.
+    """
     while True:
         with account.reading() as indexes:
-            rows = list(islice(indexes.map.table.rows(start), _BATCH))
+            rows = list(islice(indexes.map.table.rows(start), _ROWS_AT_ONCE))
         yield from rows
-        if len(rows) < _BATCH:
+        if len(rows) < _ROWS_AT_ONCE:
             return
         start = rows[-1].map_uid + 1
 
@@ -28,14 +38,17 @@ def map_rows(account: OpenAccount, start: int = 0) -> Iterator[MapRow]:
 def records(
     account: OpenAccount, rows: Iterable[MapRow]
 ) -> Iterator[tuple[MapRow, StoredRecord | DamagedError]]:
-    """Each row's record, or why it cannot be read. The caller has the maintenance lock."""
-    current: tuple[FileName, fs.File, int | None] | None = None
+    """Yield each row with its record, or with the reason why that cannot be read.
+
+    The caller has the maintenance lock, so that no record moves meanwhile.
+    """
+    current: _OpenFile | None = None
     for row in rows:
         try:
-            if not current or current[0] != row.name:
+            if not current or current.name != row.name:
                 with account.peeking() as index:
                     salt = mailfile.known_salt(index, row.name)
-                current = (row.name, mailfile.open_file(account.home, row.name), salt)
-            yield row, mailfile.read_record(current[1], row, current[2])
+                current = _OpenFile(row.name, mailfile.open_file(account.home, row.name), salt)
+            yield row, mailfile.read_record(current.file, row, current.salt)
         except DamagedError as error:
             yield row, error

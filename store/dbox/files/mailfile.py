@@ -16,41 +16,59 @@ from store.dbox.volumes.home import FileName, Home
 from store.errors import DamagedError
 
 MAGIC = b"LDMF"
-_SALT_WITHIN = 64  # the salt is the first field of the header
+_SALT_WITHIN = 64  # The salt is the first field of the header, so it is within these bytes.
 
 
 class Front(NamedTuple):
+    """All that comes before the records of a file: its header, and perhaps a dictionary."""
+
     data: bytes
     salt: int
     dictionary: tuple[Any, ...] = ()
+    """The dictionary.Location that the file's records must name, if it has a dictionary."""
 
 
 def new_front(account_id: bytes, trained: ZstdCompressionDict | None = None) -> Front:
-    """All that comes before the records of a new file."""
-    fields: header.Fields = {"salt": secrets.randbits(64), "created": int(time.time())}
-    fields["account"] = account_id
+    """Return the front for a new file, with a new salt."""
+    salt = secrets.randbits(64)
+    fields: header.Fields = {"salt": salt, "created": int(time.time()), "account": account_id}
     if not trained:
-        return Front(header.encode(MAGIC, fields), fields["salt"])
+        return Front(header.encode(MAGIC, fields), salt)
     copies, location = dictionary.encode(trained)
-    front = header.encode(MAGIC, fields | {"dictionary": location[1:]})
-    return Front(front + copies, fields["salt"], location._replace(offset=len(front)))
+    # The header leaves out the dictionary's offset, which is the header's own length.
+    fields["dictionary"] = (location.length, location.size, location.digest)
+    encoded = header.encode(MAGIC, fields)
+    return Front(encoded + copies, salt, location._replace(offset=len(encoded)))
+
+
+def _dictionary_location(fields: header.Fields, header_end: int) -> dictionary.Location:
+    length, size, digest = fields["dictionary"]
+    return dictionary.Location(header_end, length, size, digest)
 
 
 def verify_front(file: fs.File, where: str) -> None:
+    """Raise DamagedError unless the header, and both copies of any dictionary, are sound."""
     fields, end = header.decode(MAGIC, file, where)
-    for number in range(2 if "dictionary" in fields else 0):
-        dictionary.read_copy(file, dictionary.Location(end, *fields["dictionary"]), number, where)
+    if "dictionary" in fields:
+        location = _dictionary_location(fields, end)
+        for number in range(dictionary.COPIES):
+            dictionary.read_copy(file, location, number, where)
 
 
 def read_salt(file: fs.File) -> tuple[int, int]:
-    """The salt, and where the records begin."""
+    """Return the file's salt, and where its records begin.
+
+    If the header is damaged, both are inferred from the records, or DamagedError is raised.
+    """
     try:
         fields, start = header.decode(MAGIC, file, file.path)
     except DamagedError:
         if implied := record.implied_salt(file, file.stat().st_size):
             return implied
         raise
-    return fields["salt"], start + 2 * fields.get("dictionary", [0])[0]
+    if "dictionary" in fields:
+        start += dictionary.COPIES * _dictionary_location(fields, start).length
+    return fields["salt"], start
 
 
 def has_salt(file: fs.File, salt: int) -> bool:
@@ -59,19 +77,22 @@ def has_salt(file: fs.File, salt: int) -> bool:
 
 
 def header_fields(file: fs.File) -> header.Fields:
-    """Empty if the header is damaged."""
+    """Return the fields of the file's header, or none if that is damaged."""
     try:
-        return header.decode(MAGIC, file, file.path)[0]
+        fields, _ = header.decode(MAGIC, file, file.path)
     except DamagedError:
         return {}
+    return fields
 
 
 def known_salt(index: MapIndex, name: FileName) -> int | None:
-    file = None if name.folder else index.files.get(name.number)
+    """Return a file's salt if the map has it. The map lists only m.* files."""
+    file = None if name.is_sdbox else index.files.get(name.number)
     return file.salt if file else None
 
 
 def open_file(home: Home, name: FileName) -> fs.File:
+    """Open a mail file to read it. One that is missing is damage, unless its volume is away."""
     try:
         return fs.File(home.path(name))
     except FileNotFoundError:
@@ -80,7 +101,12 @@ def open_file(home: Home, name: FileName) -> fs.File:
 
 
 def read_record(file: fs.File, row: MapRow, salt: int | None) -> StoredRecord:
-    salt = read_salt(file)[0] if salt is None else salt
+    """Return the record that a row of the map points to, or raise DamagedError.
+
+    With None for the salt, that is read from the file.
+    """
+    if salt is None:
+        salt, _ = read_salt(file)
     found = record.decode(file, row.offset, salt, str(row.name))
     if found.record.instance != row.instance:
         raise DamagedError(f"{row.name} holds another message at {row.offset}")
@@ -88,9 +114,11 @@ def read_record(file: fs.File, row: MapRow, salt: int | None) -> StoredRecord:
 
 
 def scan(file: fs.File, salt: int | None = None) -> Iterator[StoredRecord]:
-    """Every record that can still be read."""
-    try:
-        salt, start = read_salt(file) if salt is None else (salt, 0)
-    except DamagedError:
-        return
+    """Yield every record that can still be read. If the salt cannot be found, that is none."""
+    start = 0
+    if salt is None:
+        try:
+            salt, start = read_salt(file)
+        except DamagedError:
+            return
     yield from record.scan(file, start, file.stat().st_size, salt)

@@ -27,8 +27,8 @@ from store.errors import DamagedError
 
 EVIDENCE_FILE = "storage/expunged"
 _MAGIC = b"LDEX"
-_KEY_SIZE = 8
-MESSAGES_IN_A_NOTE = 5000  # keeps a record's metadata far below its limit
+_KEY_SIZE = 8  # The evidence keeps this many bytes of each GUID.
+MESSAGES_IN_A_NOTE = 5000  # This keeps a record's metadata far below its limit.
 
 
 class Deleted(NamedTuple):
@@ -42,27 +42,32 @@ class Evidence(NamedTuple):
     """The messages that are known to have been expunged."""
 
     keys: set[bytes]
+    """The start of the GUID of each."""
     seq: int
-    """That of the newest note in it."""
+    """The transaction of the newest note that has been taken in."""
 
     def proves(self, guid: bytes) -> bool:
+        """Whether the message with this GUID is known to have been expunged."""
         return guid[:_KEY_SIZE] in self.keys
 
     def after(self, notes: list[Note]) -> "Evidence":
-        """With these newer notes, which must be in order."""
+        """Return the evidence with these newer notes taken in. They must be in order."""
         keys = set(self.keys)
+        seq = self.seq
         for note in notes:
+            seq = max(seq, note.seq)
             noted = {message.guid[:_KEY_SIZE] for message in note.messages}
             if note.kind == NoteKind.EXPUNGED:
                 keys |= noted
             elif any(message.guid.endswith(UNKNOWN_HALF) for message in note.messages):
-                keys.clear()  # the lost message may be a copy of any that was expunged
+                # A lost message whose GUID is unknown may be a copy of any that was expunged.
+                keys.clear()
             else:
                 keys -= noted
-        return Evidence(keys, max([self.seq, *(note.seq for note in notes)]))
+        return Evidence(keys, seq)
 
     def without(self, guids: Iterable[bytes]) -> "Evidence":
-        """Leave out these messages, which are still in some mailbox."""
+        """Return the evidence without these messages, which are still in some mailbox."""
         return Evidence(self.keys - {guid[:_KEY_SIZE] for guid in guids}, self.seq)
 
 
@@ -73,15 +78,17 @@ def note_removal(
     entries: Iterable[Entry],
     kind: NoteKind = NoteKind.EXPUNGED,
 ) -> None:
-    """Note in a transaction that it takes these out of their mailbox."""
+    """Add a note to the transaction that it takes these messages out of their mailbox."""
     messages = []
     for row, flags in entries:
         stored = indexes.map.table.get(row.map_uid)
-        is_clone = stored is not None and stored.instance != row.guid[:_KEY_SIZE]
-        own_instance = stored.instance if stored and is_clone else b""
-        messages.append(
-            NotedMessage(row.uid, row.guid, own_instance, *flags, row.received, row.bare)
+        own_instance = b""
+        if stored and stored.instance != row.guid[: record.INSTANCE_SIZE]:  # It is a clone.
+            own_instance = stored.instance
+        noted = NotedMessage(
+            row.uid, row.guid, own_instance, flags.bits, flags.keywords, row.received, row.bare
         )
+        messages.append(noted)
     add_note(indexes, transaction, kind, folder.name, folder.guid, messages)
 
 
@@ -94,74 +101,84 @@ def add_note(
     messages: list[NotedMessage],
 ) -> None:
     """Add a note to the transaction that will run next."""
-    seq, now = indexes.map.seq + 1, time.time()
-    for at in range(0, len(messages), MESSAGES_IN_A_NOTE):
-        some = tuple(messages[at : at + MESSAGES_IN_A_NOTE])
-        transaction.to_map(AddNote(Note(seq, kind.value, now, mailbox, mailbox_guid, some)))
+    seq = indexes.map.seq + 1
+    now = time.time()
+    for start in range(0, len(messages), MESSAGES_IN_A_NOTE):
+        batch = tuple(messages[start : start + MESSAGES_IN_A_NOTE])
+        transaction.to_map(AddNote(Note(seq, kind.value, now, mailbox, mailbox_guid, batch)))
 
 
 def read_notes(account: OpenAccount) -> list[Note]:
-    """All that have not been purged, in order. The caller has the maintenance lock."""
+    """Return all notes that have not been purged, in order. The caller has the maintenance lock."""
     with account.reading() as indexes:
         notes = set(indexes.map.owed_notes)
-        files = [copy(each) for each in indexes.map.files.values() if each.kind == TOMBSTONES]
+        # They are copied, since the map changes its own objects once the indexes are let go.
+        files = [copy(file) for file in indexes.map.files.values() if file.kind == TOMBSTONES]
     for known in files:
         notes.update(_notes_in(account, known))
     return in_order(notes)
 
 
 def in_order(notes: Iterable[Note]) -> list[Note]:
+    """Return the notes in the order of their transactions, each of them once."""
     return sorted(set(notes))
 
 
 def _notes_in(account: OpenAccount, known: MailFile) -> Iterator[Note]:
-    """A note that was passed over would have its mail purged too early, so damage is an error."""
+    """Yield the notes in a file of tombstones, and raise DamagedError if any record is damaged.
+
+    A note that was passed over would have its mail purged too early.
+    """
     try:
         file = mailfile.open_file(account.home, known.name)
     except DamagedError as error:
         raise account.home.damaged(error) from None
-    sound = 0
+    sound_bytes = 0
     with file:
         for found in record.scan(file, known.start, known.end, known.salt):
-            sound += found.end - found.offset
+            sound_bytes += found.end - found.offset
             yield from map(Note.decode, found.record.notes)
-    if sound != known.end - known.start:
+    if sound_bytes != known.end - known.start:
         raise account.home.damaged(f"a tombstone is damaged in {known.name}")
 
 
 def still_deleted(notes: list[Note]) -> list[Deleted]:
-    """The copies that were expunged and have not been undeleted, each as it last left."""
+    """Return the copies that were expunged and have not come back, each as it last left."""
     deleted: dict[tuple[bytes, bytes], Deleted] = {}
     for note in notes:
         for message in note.messages:
-            deleted.pop((note.mailbox_guid, message.guid), None)
+            key = (note.mailbox_guid, message.guid)
+            deleted.pop(key, None)
             if note.kind == NoteKind.EXPUNGED:
-                deleted[note.mailbox_guid, message.guid] = Deleted(note, message)
+                deleted[key] = Deleted(note, message)
     return list(deleted.values())
 
 
 def unexpired(notes: list[Note], keep: float) -> list[Note]:
-    """Those from the last `keep` seconds. With 0, none, whatever the clock has done."""
+    """Return the notes of the last `keep` seconds. With 0 that is none, whatever the clock says."""
     oldest = time.time() - keep
     return [note for note in notes if keep and note.time > oldest]
 
 
 def due_rows(account: OpenAccount, keep: float) -> set[int]:
-    """The map UIDs of the expunged records that need not be kept any longer."""
+    """Return the map UIDs of the expunged records that need not be kept any longer."""
     # The rows are read before the notes. A row that dies in between is left for the next time.
     dead = {row.map_uid: row.instance for row in inventory.map_rows(account) if not row.refcount}
     notes = unexpired(read_notes(account), keep) if dead and keep else []
-    kept = {each.message.instance for each in still_deleted(notes)}
+    kept = {deleted.message.instance for deleted in still_deleted(notes)}
     return {map_uid for map_uid, instance in dead.items() if instance not in kept}
 
 
 def read_evidence(account: OpenAccount) -> Evidence:
-    """Of all that was ever expunged. The caller has the maintenance lock."""
+    """Return the evidence of all that was ever expunged. The caller has the maintenance lock."""
     return read_purged(account.home).after(read_notes(account))
 
 
 def read_purged(home: Home) -> Evidence:
-    """The evidence whose notes are gone. Without it, a backup only keeps more than it need."""
+    """Return the evidence whose notes are gone, or none if its file is damaged.
+
+    That is safe: without the evidence, a backup only keeps more than it needs to.
+    """
     try:
         return verify_purged(home)
     except DamagedError:
@@ -169,7 +186,7 @@ def read_purged(home: Home) -> Evidence:
 
 
 def verify_purged(home: Home) -> Evidence:
-    """As read_purged(), but damage raises DamagedError."""
+    """Do as read_purged(), but raise DamagedError for a damaged file."""
     try:
         with fs.File(f"{home.data}/{EVIDENCE_FILE}") as file:
             fields, _ = header.decode(_MAGIC, file, file.path)
@@ -181,6 +198,9 @@ def verify_purged(home: Home) -> Evidence:
 
 
 def write_purged(home: Home, evidence: Evidence) -> None:
-    """Under the account lock, which keeps the sweep off the temporary file."""
+    """Replace the file of evidence, durably.
+
+    The caller has the account lock, which keeps the sweep off the temporary file.
+    """
     fields = {"guids": b"".join(sorted(evidence.keys)), "seq": evidence.seq}
     fs.replace(f"{home.data}/{EVIDENCE_FILE}", [header.encode(_MAGIC, fields)])

@@ -13,20 +13,26 @@ from store.mime.part import fields_named
 
 
 def cache_of(account: OpenAccount, folder: Folder) -> Cache:
+    """Return the cache of a mailbox."""
     path = f"{account.home.mailbox_index(folder.number)}.cache"
-    owner = folder.guid + b"%d" % folder.uidvalidity  # a UID means nothing without it
+    owner = folder.guid + b"%d" % folder.uidvalidity  # A UID means nothing without its UIDVALIDITY.
     return Cache(path, owner, writable=not account.roots.read_only)
 
 
 def fields(
     cache: Cache, row: MailboxRow, names: Sequence[str], header_block: Callable[[], bytes]
 ) -> list[tuple[tuple[int, bytes], ...]]:
-    """For each name, every such field with its offset."""
+    """Return for each name every such header field, with its offset in the message.
+
+    `header_block` is called only if the cache lacks a name. A name with a colon matches nothing: no
+    field has one, and the cache keeps such names for derived values.
+    """
     wanted = [name.lower() for name in names if DERIVED not in name]
     values = cache.get(row.uid, wanted, row.received)
     if not values.keys() >= set(wanted):
         header = header_block()
-        missing = {*wanted, *cache.wanted(row.received)} - values.keys()
+        # While the header is at hand, also cache the fields that other callers have asked for.
+        missing = cache.wanted(row.received).union(wanted) - values.keys()
         found = {name: fields_named(header, name) for name in missing if DERIVED not in name}
         cache.add(row.uid, found)
         values |= found
@@ -34,13 +40,17 @@ def fields(
 
 
 def derived(cache: Cache, row: MailboxRow, name: str, make: Callable[[], Any]) -> Any:
+    """Return the message's cached value of this name, or else make it and cache it."""
     key = DERIVED + name
-    if (value := cache.get(row.uid, [key], row.received).get(key)) is None:
-        cache.add(row.uid, {key: (value := make())})
+    value = cache.get(row.uid, [key], row.received).get(key)
+    if value is None:
+        value = make()
+        cache.add(row.uid, {key: value})
     return value
 
 
 def compact_all(account: OpenAccount) -> None:
+    """Rewrite the cache of every mailbox, without expunged messages and unused fields."""
     with account.reading() as indexes:
         folders = list(indexes.map.folders.values())
     for folder in folders:
@@ -48,6 +58,7 @@ def compact_all(account: OpenAccount) -> None:
 
 
 def _received(account: OpenAccount, folder: Folder, uid: int) -> int | None:
+    """Return when a message was received, or None if it or its mailbox is gone."""
     with suppress(NotFoundError), account.reading() as indexes:
         if row := indexes.mailbox(indexes.current(folder)).table.get(uid):
             return row.received

@@ -20,11 +20,13 @@ T = TypeVar("T")
 
 
 def assemble(roots: Roots, found: StoredRecord, where: str) -> Assembly:
+    """Return an Assembly that reads the record, with attachments from this store."""
+
     def attachment(link: str) -> frames.Frames:
         try:
             return roots.attachments.open(link)
         except DamagedError:
-            roots.verify(reading=True)
+            roots.verify(reading=True)  # A volume that is away must not pass for damage.
             raise
 
     return Assembly(found.record, found.body, attachment, f"{where} at {found.offset}")
@@ -37,23 +39,29 @@ def verify_body(roots: Roots, found: StoredRecord, where: str) -> None:
         pass
 
 
-def _whole(assembly: Assembly) -> Iterator[bytes]:
+def _whole_message(assembly: Assembly) -> Iterator[bytes]:
     yield assembly.record.prefix
     yield from assembly.content()
 
 
 class Reader(io.RawIOBase):
+    """A message as a raw stream. Making one opens the record, and so may raise as a read does.
+
+    `record` is its metadata, and `stored` says where the record was last found.
+    """
+
     def __init__(self, account: OpenAccount, folder: Folder, uid: int) -> None:
         self._account = account
         self._folder = folder
         self._uid = uid
         self._position = 0
         self._assembly: Assembly | None = None
-        self._stale = False
+        self._must_reopen = False
         self._row, self._salt, self._guid = self._locate()
         self.record: Record = self.attempt(lambda assembly: assembly.record)
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
+        """Return the message's row in the map, its file's salt if that is known, and its GUID."""
         with self._account.reading() as indexes:
             self._folder = indexes.current(self._folder)
             listed = indexes.message(self._folder, self._uid)
@@ -75,62 +83,79 @@ class Reader(io.RawIOBase):
         return assemble(self._account.roots, found, str(self._row.name))
 
     def attempt(self, action: Callable[[Assembly], T]) -> T:
-        """Run an action on the message, and again if it fails because the message has moved."""
+        """Run an action on the message, and again if it fails because the message has moved.
+
+        Readers take no lock, so a purge may move the record at any time, which looks like damage.
+        """
         if self.closed:
             raise ValueError("the message has been closed")
-        doubts = 0
+        failures_in_place = 0
         while True:
             try:
-                if self._stale or not self._assembly:
-                    earlier, self._assembly, self._stale = self._assembly, self._open(), False
+                if self._must_reopen or not self._assembly:
+                    earlier = self._assembly
+                    self._assembly = self._open()
+                    self._must_reopen = False
                     if earlier:
                         self._assembly.resume(earlier)
                 return action(self._assembly)
             except DamagedError as error:
-                before = self._row.place
+                old_place = self._row.place
                 self._row, self._salt, _ = self._locate()
-                doubts += self._row.place == before  # once, it may have moved away and back
-                if doubts > 1:
-                    self._account.require_present()
+                if self._row.place == old_place:
+                    failures_in_place += 1
+                # One such failure proves nothing, since the message may have moved away and back.
+                if failures_in_place > 1:
+                    self._account.require_present()  # A volume that is away is not damage.
                     raise self._damaged(error) from None
-                self._stale = True
+                self._must_reopen = True
 
     def structure(self) -> Structure:
+        """Return the message's MIME tree, if possible without opening an attachment."""
         try:
             return self.attempt(lambda assembly: structure.parse(assembly.outline))
-        except structure.NotInLeafError:  # the prefix has changed how the content parses
-            return self.attempt(lambda each: structure.parse(partial(_whole, each)))
+        except structure.NotInLeafError:
+            # The prefix has changed how the content parses, so the attachments must be read too.
+            return self.attempt(lambda assembly: structure.parse(partial(_whole_message, assembly)))
 
-    def _next(self, size: int) -> bytes:
+    def _read_piece(self, size: int) -> bytes:
         data = self.attempt(lambda assembly: assembly.piece(self._position, size))
         self._position += len(data)
         return data
 
     def readinto(self, buffer: Any) -> int:
-        data = self._next(len(buffer)) if len(buffer) else b""
+        """Read some bytes into the buffer, and return their number, which is 0 at the end."""
+        data = self._read_piece(len(buffer)) if len(buffer) else b""
         buffer[: len(data)] = data
         return len(data)
 
     def readall(self) -> bytes:
-        return b"".join(iter(lambda: self._next(self.record.size), b""))
+        """Return all bytes from the current position to the end."""
+        return b"".join(iter(lambda: self._read_piece(self.record.size), b""))
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = offset + (0, self._position, self.record.size)[whence]
+        """Set the position of the next read, and return it. Nothing is read yet."""
+        origins = (0, self._position, self.record.size)  # For SEEK_SET, SEEK_CUR and SEEK_END.
+        position = origins[whence] + offset
         if position < 0:
             raise ValueError(f"negative seek position {position}")
         self._position = position
         return position
 
     def tell(self) -> int:
+        """Return the position of the next read."""
         return self._position
 
     def readable(self) -> bool:
+        """Tell io.BufferedReader that this stream can be read."""
         return True
 
     def seekable(self) -> bool:
+        """Tell io.BufferedReader that this stream can seek."""
         return True
 
     def close(self) -> None:
+        """End the stream, and let go of its files."""
         self._assembly = None
         super().close()
 
@@ -144,7 +169,8 @@ class RecordReader(Reader):
 
     def _locate(self) -> tuple[MapRow, int | None, bytes]:
         with self._account.reading() as indexes:
-            if not (row := indexes.map.table.get(self._listed.map_uid)):
+            row = indexes.map.table.get(self._listed.map_uid)
+            if not row:
                 raise NotFoundError(f"{self._folder.name} uid {self._uid} has been purged")
             return row, mailfile.known_salt(indexes.map, row.name), self._listed.guid
 

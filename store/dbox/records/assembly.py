@@ -17,51 +17,63 @@ from store.mime.lines import Stretch
 
 OpenAttachment: TypeAlias = Callable[[str], Frames]
 PIECE = 256 << 10
+"""The most bytes that one call of piece() returns from the content."""
 
 
 class _Segment(NamedTuple):
+    """A range of the content that comes from one source."""
+
     start: int
     stop: int
-    origin: int | Reference  # an offset in the record's frames, or an attachment
+    origin: int | Reference
+    """Its offset in the record's own frames, or the attachment that holds it."""
 
 
-def _dictionary(record: Record, file: Source, where: str) -> ZstdCompressionDict | None:
+def _load_dictionary(record: Record, file: Source, where: str) -> ZstdCompressionDict | None:
     location = record.dictionary
     return dictionary.load(file, dictionary.Location(*location), where) if location else None
 
 
 class Assembly:
-    """An attachment is opened only when a read reaches it, and one at a time."""
+    """Reads one message from its record and its attachments, and verifies its digest.
+
+    An attachment is opened only when a read reaches it, and only one is kept open.
+    """
 
     def __init__(self, record: Record, body: Body, attachment: OpenAttachment, where: str) -> None:
         self.record = record
-        self._open = attachment
+        self._open_attachment = attachment
         self._where = where
-        self._attachment: tuple[str, Frames] | None = None
+        self._attachment_link: str | None = None
+        self._attachment: Frames | None = None
         self._segments: list[_Segment] = []
-        at = inline = 0
+        position = 0
+        inline_size = 0
         for reference in record.references:
-            self._segments.append(_Segment(at, reference.offset, inline))
-            inline += reference.offset - at
-            at = reference.offset + reference.length
-            self._segments.append(_Segment(reference.offset, at, reference))
-        self._segments.append(_Segment(at, record.content_size, inline))
+            self._segments.append(_Segment(position, reference.offset, inline_size))
+            inline_size += reference.offset - position
+            position = reference.offset + reference.length
+            self._segments.append(_Segment(reference.offset, position, reference))
+        self._segments.append(_Segment(position, record.content_size, inline_size))
+        inline_size += record.content_size - position
         self._starts = [segment.start for segment in self._segments]
-        inline += record.content_size - at
-        primer = partial(_dictionary, record, body.source, where)
-        self.inline = Frames(body.source, body.start, inline, record.digest, where, primer)
+        primer = partial(_load_dictionary, record, body.source, where)
+        self.inline = Frames(body.source, body.start, inline_size, record.digest, where, primer)
+        """The bytes that the record itself holds: the content less its attachments."""
         self._digest = xxh3_128()
         self._digested = 0
+        """How much of the content, from its start and without a gap, the digest has taken in."""
 
     def piece(self, offset: int, size: int = PIECE) -> bytes:
-        """Up to `size` bytes of the message, from one source. Empty only at its end.
+        """Return up to `size` bytes of the message, all from one source, or none at its end.
 
         If all before them has been read, the last bytes come only once the digest is right.
         """
         prefix = self.record.prefix
         if offset < len(prefix):
             return prefix[offset : offset + size]
-        if (offset := offset - len(prefix)) >= self.record.content_size:
+        offset -= len(prefix)  # From here on, offsets are within the content.
+        if offset >= self.record.content_size:
             return b""
         start, stop, origin = self._segments[bisect_right(self._starts, offset) - 1]
         size = min(size, PIECE, stop - offset)
@@ -76,17 +88,18 @@ class Assembly:
 
     def resume(self, earlier: "Assembly") -> None:
         """Go on verifying the digest where a reading of the same message left off."""
-        self._digest, self._digested = earlier._digest, earlier._digested
+        self._digest = earlier._digest
+        self._digested = earlier._digested
 
     def content(self) -> Iterator[bytes]:
-        """The message without its prefix."""
+        """Yield the message without its prefix."""
         offset = len(self.record.prefix)
         while piece := self.piece(offset):
             yield piece
             offset += len(piece)
 
     def outline(self) -> Iterator[bytes | Stretch]:
-        """The whole message, but with no attachment opened."""
+        """Yield the whole message, with a Stretch in place of each attachment. None is opened."""
         yield self.record.prefix
         for start, stop, origin in self._segments:
             if isinstance(origin, int):
@@ -95,23 +108,28 @@ class Assembly:
                 yield origin.stretch
 
     def _from_attachment(self, reference: Reference, offset: int, size: int) -> bytes:
-        if not self._attachment or self._attachment[0] != reference.link:
-            self._attachment = (reference.link, self._open(reference.link))
-        stored, layout = self._attachment[1], reference.layout
+        """Return bytes of the reference's range, encoded as they were in the message."""
+        if self._attachment is None or self._attachment_link != reference.link:
+            self._attachment = self._open_attachment(reference.link)
+            self._attachment_link = reference.link
+        layout = reference.layout
         if layout is None:
-            return stored.read(offset, size)
-        stride, unit_size = layout.unit
-        first, skip = divmod(offset, stride)
-        units = (skip + size + stride - 1) // stride
-        text = layout.encode(stored.read(first * unit_size, units * unit_size))
-        if len(text) < skip + size:
+            return self._attachment.read(offset, size)
+        # Base64 can be encoded only in whole units, so encode all that the wanted bytes touch.
+        encoded_unit, decoded_unit = layout.unit
+        first_unit, skip = divmod(offset, encoded_unit)
+        units = (skip + size + encoded_unit - 1) // encoded_unit
+        text = layout.encode(self._attachment.read(first_unit * decoded_unit, units * decoded_unit))
+        if len(text) < skip + size:  # encode() puts no line ending after the last line.
             text += layout.ending
         return text[skip : skip + size]
 
     def _check(self, offset: int, data: bytes) -> None:
-        if offset <= self._digested < offset + len(data):
+        """Add to the digest whatever continues it, and compare it once it covers the content."""
+        end = offset + len(data)
+        if offset <= self._digested < end:
             self._digest.update(memoryview(data)[self._digested - offset :])
-            self._digested = offset + len(data)
+            self._digested = end
         complete = self._digested == self.record.content_size
         if complete and self._digest.digest() != self.record.digest:
             raise DamagedError(f"the message in {self._where} does not match its digest")

@@ -14,29 +14,36 @@ from store import frames
 from store.errors import DamagedError
 from store.header import Source
 
-_CACHED = 16
+COPIES = 2
+_LEVEL = 19
+_MAX_CACHED = 16
 
 
 class Location(NamedTuple):
+    """Where a dictionary is in its file. The order of the fields is the format on disk."""
+
     offset: int
-    length: int  # of one copy's frames; the other follows it
+    length: int
+    """The length of one copy's frames. The other copy follows at once."""
     size: int
+    """The size of the dictionary itself."""
     digest: bytes
 
 
 def encode(dictionary: ZstdCompressionDict) -> tuple[bytes, Location]:
-    """Both copies, and their location as if they began the file."""
+    """Return both copies, and their location as if they began the file."""
     data = dictionary.as_bytes()
-    copy = b"".join(frames.encode([data], digest := xxh3_128_digest(data), 19))
-    return copy * 2, Location(0, len(copy), len(data), digest)
+    digest = xxh3_128_digest(data)
+    copy = b"".join(frames.encode([data], digest, _LEVEL))
+    return copy * COPIES, Location(0, len(copy), len(data), digest)
 
 
 def read_copy(source: Source, location: Location, number: int, where: str) -> bytes:
-    offset, length, size, digest = location
-    copy = frames.Frames(
-        source, offset + number * length, size, digest, f"the dictionary of {where}"
-    )
-    return copy.read(0, size)
+    """Return the dictionary from copy 0 or 1. Raises DamagedError if that copy is damaged."""
+    start = location.offset + number * location.length
+    name = f"the dictionary of {where}"
+    copy = frames.Frames(source, start, location.size, location.digest, name)
+    return copy.read(0, location.size)
 
 
 _cache: dict[bytes, ZstdCompressionDict] = {}
@@ -44,6 +51,7 @@ _lock = threading.Lock()
 
 
 def load(source: Source, location: Location, where: str) -> ZstdCompressionDict:
+    """Return the dictionary from memory, or else from whichever copy is sound."""
     if found := _cache.get(location.digest):
         return found
     data = b""
@@ -52,6 +60,7 @@ def load(source: Source, location: Location, where: str) -> ZstdCompressionDict:
     found = ZstdCompressionDict(data or read_copy(source, location, 1, where))
     with _lock:
         _cache[location.digest] = found
-        if len(_cache) > _CACHED:
-            del _cache[next(iter(_cache))]
+        if len(_cache) > _MAX_CACHED:
+            oldest = next(iter(_cache))
+            del _cache[oldest]
     return found

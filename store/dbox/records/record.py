@@ -17,9 +17,13 @@ from store.mime.lines import Stretch
 
 MAGIC = b"LDR1"
 HEAD = struct.Struct("<4sIQQ")  # magic, metadata length, body length, checksum
-_CHECKED = HEAD.size - 8
+_CHECKSUM_SIZE = 8
+_CHECKED_SIZE = HEAD.size - _CHECKSUM_SIZE  # The checksum covers the head up to itself.
 _MAX_METADATA = 1 << 26
-_SCAN_STEP = 1 << 20
+_MAX_READ = 1 << 20
+_FIRST_SCAN_READ = 256
+_FIRST_RECORD_WITHIN = 256  # A file's header is shorter than this.
+INSTANCE_SIZE = 8
 
 
 class Reference(NamedTuple):
@@ -27,65 +31,89 @@ class Reference(NamedTuple):
 
     offset: int
     length: int
-    width: int  # of its base64 lines; 0 if it is stored as it is
+    width: int
+    """The length of its base64 lines, or 0 if the attachment holds the range as it is."""
     ending: bytes
+    """The line ending between those lines."""
     link: str
+    """This message's own reference to the attachment."""
     lines: int = 0
+    """The line feeds in the range."""
     bare: int = 0
+    """Those of them that have no CR before them."""
 
     @property
     def stretch(self) -> Stretch:
+        """What the MIME parser needs to know of the range, in place of its bytes."""
         return Stretch(self.length, self.lines, self.bare)
 
     @property
     def layout(self) -> Layout | None:
+        """How to encode the attachment as base64 again, or None if it was not decoded."""
         return Layout(self.width, self.ending) if self.width else None
 
 
 @dataclass(slots=True, kw_only=True)
 class Record:
-    """A field's position here is its key on disk, so new ones go before `unknown`.
+    """A record's metadata. The message is `prefix`, and then the content.
 
-    The message is `prefix` and then the content. Fields at their defaults are not stored.
+    A field's position here is its key on disk, so new ones go just before `unknown`. Fields at
+    their defaults are not stored.
     """
 
     guid: bytes = b""
     received: int = 0
     saved: int = 0
     mailbox: str = "INBOX"
+    """The mailbox that it was first saved to, for a rebuild without indexes."""
     content_size: int = 0
-    digest: bytes = b""  # XXH3-128 of the content
+    digest: bytes = b""
+    """The XXH3-128 of the content."""
     prefix: bytes = b""
+    """The delivery headers of this copy."""
     references: tuple[Reference, ...] = ()
     own_instance: bytes = b""
-    dictionary: tuple[Any, ...] = ()  # a dictionary.Location in the same file
+    """Empty if the instance is the start of the GUID."""
+    dictionary: tuple[Any, ...] = ()
+    """A dictionary.Location in the same file, if the frames need one."""
     dkim: tuple[tuple[str, str, str], ...] = ()
     fell_back: bool = False
-    tombstones: tuple[bytes, ...] = ()  # a record with these holds no message
-    bare: int = 0  # line feeds of the message with no CR before them
-    notes: tuple[Any, ...] = ()  # each a note.Note; a record with these holds no message either
+    """The message failed the round-trip check, and was stored whole."""
+    tombstones: tuple[bytes, ...] = ()
+    """Instances that are expunged. A record with these holds no message."""
+    bare: int = 0
+    """The line feeds of the message that have no CR before them."""
+    notes: tuple[Any, ...] = ()
+    """Each is a note.Note. A record with these holds no message either."""
     unknown: dict[int, Any] = field(default_factory=dict)
+    """Keys that a later release has added. They are carried along unread."""
 
     @property
     def instance(self) -> bytes:
-        """Names this stored message. A clone has the same GUID, and an instance of its own."""
-        return self.own_instance or self.guid[:8]
+        """The id of this stored message. A clone has the same GUID, and an instance of its own."""
+        return self.own_instance or self.guid[:INSTANCE_SIZE]
 
     @property
     def is_message(self) -> bool:
+        """Whether the record holds a message, and not tombstones or notes."""
         return not (self.tombstones or self.notes)
 
     @property
     def size(self) -> int:
+        """The size of the whole message, with its prefix."""
         return len(self.prefix) + self.content_size
 
     @property
     def links(self) -> list[str]:
+        """The link of each of its attachments, in order."""
         return [reference.link for reference in self.references]
 
 
-_KEYS = {key: (spec.name, spec.default) for key, spec in enumerate(fields(Record)[:-1])}
-KEY = {name: key for key, (name, _) in _KEYS.items()}
+_STORED_FIELDS = [spec for spec in fields(Record) if spec.name != "unknown"]
+_KEYS_AND_DEFAULTS = [(key, spec.name, spec.default) for key, spec in enumerate(_STORED_FIELDS)]
+_FIELD_NAMES = {key: spec.name for key, spec in enumerate(_STORED_FIELDS)}
+KEY = {name: key for key, name in _FIELD_NAMES.items()}
+"""The key on disk of each field of Record."""
 
 
 class Body(NamedTuple):
@@ -96,70 +124,97 @@ class Body(NamedTuple):
     length: int
 
 
-class _Nothing:
+class _EmptySource:
     def read(self, offset: int, size: int) -> bytes:
+        """Return no bytes, whatever is asked for."""
         return b""
 
 
-NO_BODY = Body(_Nothing(), 0, 0)
+NO_BODY = Body(_EmptySource(), 0, 0)
 
 
 class StoredRecord(NamedTuple):
+    """A record as it was found in a file, with the offset of its head."""
+
     record: Record
     offset: int
     body: Body
 
     @property
     def end(self) -> int:
+        """The offset just after the record."""
         return self.body.start + self.body.length
 
 
 def metadata(record: Record) -> bytes:
-    values = {
-        key: value
-        for key, (name, default) in _KEYS.items()
-        if (value := getattr(record, name)) != default
-    }
-    if len(packed := header.pack(values | record.unknown)) > _MAX_METADATA:
+    """Return the record's metadata as it is stored. Raises InvalidError if it is too large."""
+    values = {}
+    for key, name, default in _KEYS_AND_DEFAULTS:
+        value = getattr(record, name)
+        if value != default:
+            values[key] = value
+    packed = header.pack(values | record.unknown)
+    if len(packed) > _MAX_METADATA:
         raise InvalidError("a message's prefix must be well under 64 MiB")
     return packed
 
 
 def encode(packed: bytes, body: Body, offset: int, salt: int) -> Iterable[bytes]:
-    """The record with this metadata, in few pieces."""
-    front = HEAD.pack(MAGIC, len(packed), body.length, 0)[:_CHECKED]
-    head = front + (checksum(front + packed, offset) ^ salt).to_bytes(8, "little") + packed
-    for at in range(0, body.length or 1, _SCAN_STEP):
-        wanted = min(_SCAN_STEP, body.length - at)
-        if len(piece := body.source.read(body.start + at, wanted)) < wanted:
+    """Yield the record with this packed metadata, valid only at this offset and with this salt.
+
+    Head and metadata are joined to the first piece of the body, so a small record is one write.
+    """
+    checked = HEAD.pack(MAGIC, len(packed), body.length, 0)[:_CHECKED_SIZE]
+    salted = checksum(checked + packed, offset) ^ salt
+    before_body = checked + salted.to_bytes(_CHECKSUM_SIZE, "little") + packed
+    for start in range(0, body.length or 1, _MAX_READ):  # An empty body needs one round too.
+        wanted = min(_MAX_READ, body.length - start)
+        piece = body.source.read(body.start + start, wanted)
+        if len(piece) < wanted:
             raise DamagedError("a record is cut short")
-        yield head + piece
-        head = b""
+        yield before_body + piece
+        before_body = b""
 
 
 def decode(source: Source, offset: int, salt: int, where: str) -> StoredRecord:
+    """Return the record at this offset, with its body unread.
+
+    Raises DamagedError, which names `where`, unless head and metadata are sound.
+    """
     packed, body_length, found_salt = _read_head(source, offset)
     if found_salt != salt:
         raise DamagedError(f"checksum mismatch in {where} at {offset}")
     values = header.unpack(packed)
-    known = {_KEYS[key][0]: values.pop(key) for key in tuple(values) if key in _KEYS}
+    known = {}
+    unknown = {}
+    for key, value in values.items():
+        if key in _FIELD_NAMES:
+            known[_FIELD_NAMES[key]] = value
+        else:
+            unknown[key] = value
     if "references" in known:
         known["references"] = tuple(map(Reference._make, known["references"]))
     body = Body(source, offset + HEAD.size + len(packed), body_length)
-    return StoredRecord(Record(**known, unknown=values), offset, body)
+    return StoredRecord(Record(**known, unknown=unknown), offset, body)
 
 
 def split(stored: bytes, offset: int, salt: int) -> tuple[dict[int, Any], bytes]:
-    """A short cut for a record that is in memory: its metadata by KEY, and its body."""
+    """Return the metadata, by KEY, and the body of a record that is in memory.
+
+    This is a short cut that builds no Record.
+    """
     _, length, _, expected = HEAD.unpack_from(stored)
     packed = stored[HEAD.size : HEAD.size + length]
-    if checksum(stored[:_CHECKED] + packed, offset) ^ expected != salt:
+    if checksum(stored[:_CHECKED_SIZE] + packed, offset) ^ expected != salt:
         raise DamagedError("checksum mismatch")
     return header.unpack(packed), stored[HEAD.size + length :]
 
 
 def _read_head(source: Source, offset: int) -> tuple[bytes, int, int | None]:
-    """The metadata, the body's length, and the salt under which the checksum holds."""
+    """Return the metadata, the body's length, and the salt under which the checksum would hold.
+
+    The salt is None if no head is at this offset.
+    """
     head = source.read(offset, HEAD.size)
     if len(head) < HEAD.size:
         return b"", 0, None
@@ -167,34 +222,41 @@ def _read_head(source: Source, offset: int) -> tuple[bytes, int, int | None]:
     if magic != MAGIC or length > _MAX_METADATA:
         return b"", 0, None
     packed = source.read(offset + HEAD.size, length)
-    return packed, body_length, checksum(head[:_CHECKED] + packed, offset) ^ stored
+    return packed, body_length, checksum(head[:_CHECKED_SIZE] + packed, offset) ^ stored
 
 
 def implied_salt(source: Source, size: int) -> tuple[int, int] | None:
-    """For a file whose header is lost: its salt, and where its first sound record begins.
+    """Return the salt of a file whose header is lost, and where its first sound record begins.
 
-    Any head implies some salt. The right one is implied twice, or by a file's only record
-    and by what is left of the header: otherwise nothing would check that record's metadata.
+    Any head implies some salt. The right one is implied twice, or else by a file's only record and
+    by what is left of the header: otherwise nothing would check that record's metadata. Return None
+    if no salt is borne out in either way.
     """
-    seen: dict[int | None, int] = {}
+    offset_by_salt: dict[int | None, int] = {}
     offset = _next_magic(source, 0, size)
     while offset < size:
         packed, body_length, salt = _read_head(source, offset)
-        alone = not seen and offset < 256 and offset + HEAD.size + len(packed) + body_length == size
-        if salt is not None and (salt in seen or (alone and _left_in(source, offset, salt))):
-            return salt, seen.get(salt, offset)
-        seen[salt] = offset
+        if salt is not None:
+            if salt in offset_by_salt:
+                return salt, offset_by_salt[salt]
+            end = offset + HEAD.size + len(packed) + body_length
+            is_only_record = not offset_by_salt and offset < _FIRST_RECORD_WITHIN and end == size
+            if is_only_record and _is_salt_in_header(source, offset, salt):
+                return salt, offset
+        offset_by_salt[salt] = offset
         offset = _next_magic(source, offset + 1, size)
     return None
 
 
-def _left_in(source: Source, stop: int, salt: int) -> bool:
-    remains, stored = source.read(0, stop), salt.to_bytes(8, "big")  # as MessagePack has it
+def _is_salt_in_header(source: Source, header_size: int, salt: int) -> bool:
+    """Whether either half of the salt is still in the damaged header."""
+    remains = source.read(0, header_size)
+    stored = salt.to_bytes(8, "big")  # MessagePack's integers are big-endian.
     return stored[:4] in remains or stored[4:] in remains
 
 
 def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[StoredRecord]:
-    """Every record that has a valid head and ends by `stop`, whatever lies between them."""
+    """Yield every record that has a valid head and ends by `stop`, whatever lies between them."""
     while start < stop:
         try:
             found = decode(source, start, salt, "")
@@ -208,9 +270,13 @@ def scan(source: Source, start: int, stop: int, salt: int) -> Iterator[StoredRec
 
 
 def _next_magic(source: Source, start: int, stop: int) -> int:
-    step = 256
+    """Return the offset of the next MAGIC, or at least `stop` if none begins before that."""
+    step = _FIRST_SCAN_READ
     while start < stop:
-        if (at := source.read(start, step + len(MAGIC) - 1).find(MAGIC)) >= 0:
-            return start + at
-        start, step = start + step, min(step * 4, _SCAN_STEP)
+        block = source.read(start, step + len(MAGIC) - 1)  # MAGIC may straddle two steps.
+        position = block.find(MAGIC)
+        if position >= 0:
+            return start + position
+        start += step
+        step = min(step * 4, _MAX_READ)
     return stop
