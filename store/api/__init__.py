@@ -1,1 +1,12 @@
-"""The classes that callers use. They check arguments and name results; dbox does the work."""
+"""The public classes. They check arguments and name results, and store.dbox does the work.
+
+store.py           Store: opening, and all that concerns every account
+account.py         Account: its mailboxes, and its maintenance
+mailbox.py         Mailbox: saving, listing, flags, copy, move and expunge
+message.py         Message: reading
+recoverable.py     RecoverableMessage: what undelete and restore offer
+intake.py          Intake: one incoming message for many recipients
+
+maintenance.py, backups.py and cluster.py have the jobs that run over all accounts. No object here
+keeps an OpenAccount between calls, since an account that stays open holds descriptors.
+"""

@@ -8,7 +8,7 @@ from store import fs, names
 from store.api import maintenance
 from store.api.mailbox import Mailbox
 from store.api.maintenance import Progress
-from store.api.recoverable import RecoverableMessage, Selector, selecting
+from store.api.recoverable import RecoverableMessage, Selector, wrap_selector
 from store.dbox.account import index_copy
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
@@ -25,128 +25,181 @@ from store.errors import InvalidError
 
 
 class Usage(NamedTuple):
+    """What an account holds. Every copy of a message counts."""
+
     messages: int
+    """The number of messages in all of its mailboxes."""
     size: int
+    """Their bytes as they are read, before any sharing or compression. A quota limits this."""
 
 
 class Account:
+    """One user's mailboxes. Store.account() gives it, and Store lists the common errors.
+
+    The levels of a mailbox name are separated by a slash. Every change is durable when its method
+    returns.
+    """
+
     def __init__(self, accounts: OpenAccounts, name: str) -> None:
         self._accounts = accounts
         self.name = name
+        """The address, in its canonical spelling."""
 
     @property
     def _account(self) -> OpenAccount:
         return self._accounts.get(self.name)
 
     def mailbox(self, name: str = names.INBOX) -> Mailbox:
-        account = self._account
-        with account.reading() as indexes:
-            return Mailbox(self._accounts, self.name, indexes.folder(names.mailbox_name(name)))
+        """Return the mailbox with this name. Raises NotFoundError if there is none."""
+        with self._account.reading() as indexes:
+            folder = indexes.folder(names.mailbox_name(name))
+            return Mailbox(self._accounts, self.name, folder)
 
     def mailboxes(self) -> list[Mailbox]:
-        """INBOX first, and each before its children."""
+        """Return all mailboxes: INBOX first, and each before its children."""
         with self._account.reading() as indexes:
-            boxes = [
-                Mailbox(self._accounts, self.name, each) for each in indexes.map.folders.values()
-            ]
-        return sorted(boxes, key=lambda box: (box.name != names.INBOX, box.name.split("/")))
+            folders = indexes.map.folders.values()
+            mailboxes = [Mailbox(self._accounts, self.name, folder) for folder in folders]
+        return sorted(mailboxes, key=_listing_order)
 
     def create_mailbox(self, name: str) -> Mailbox:
-        """Missing parents are created too."""
+        """Create a mailbox and any parents that it lacks, and return the mailbox.
+
+        Raises ConflictError if the name is taken.
+        """
         folder = manage.create(self._account, names.mailbox_name(name))
         return Mailbox(self._accounts, self.name, folder)
 
     def rename_mailbox(self, old: str, new: str) -> None:
-        """Children follow. INBOX stays, and only its messages move (RFC 3501 6.3.5)."""
+        """Rename a mailbox and its children. INBOX stays, and only its messages move.
+
+        That is as RFC 3501 6.3.5 asks. Raises NotFoundError if there is no `old`, ConflictError if
+        a new name is taken, and InvalidError if a mailbox would be moved into itself.
+        """
         if names.mailbox_name(old) == names.INBOX:
             self.mailbox().move(None, self.create_mailbox(new))
         else:
             manage.rename(self._account, names.mailbox_name(old), names.mailbox_name(new))
 
     def delete_mailbox(self, name: str) -> None:
-        """Its messages are expunged. Its children stay."""
+        """Delete a mailbox, and expunge its messages. Its children stay.
+
+        Raises NotFoundError if there is no such mailbox, and InvalidError for INBOX.
+        """
         action = partial(manage.delete, self._account, names.mailbox_name(name))
-        self._accounts.roots.even_when_full(action)
+        self._accounts.roots.retry_with_reserve(action)
 
     def subscribe(self, name: str) -> None:
-        manage.subscribe(self._account, names.mailbox_name(name), True)
+        """Subscribe to a mailbox. Raises NotFoundError if it does not exist."""
+        manage.subscribe(self._account, names.mailbox_name(name), wanted=True)
 
     def unsubscribe(self, name: str) -> None:
-        manage.subscribe(self._account, names.mailbox_name(name), False)
+        """End the subscription to this name, if there is one."""
+        manage.subscribe(self._account, names.mailbox_name(name), wanted=False)
 
     def subscriptions(self) -> list[str]:
+        """Return the subscribed names, sorted. A subscription outlives its mailbox."""
         with self._account.reading() as indexes:
             return sorted(indexes.map.subscriptions)
 
     def usage(self) -> Usage:
-        """Every copy of a message counts."""
+        """Return the number and size of the account's messages. Every copy counts."""
         with self._account.reading() as indexes:
             return Usage(indexes.map.messages, indexes.map.usage)
 
     def verify(self) -> None:
         """Raise DamagedError if its mailboxes, subscriptions or counts may be incomplete."""
         with self._account.reading() as indexes:
-            if indexes.map.log.damage:
-                raise self._account.home.damaged(indexes.map.log.damage)
+            indexes.require_sound_map()
 
     def stamp(self) -> object:
-        """It differs after any change to the account. It costs one stat(), and opens nothing."""
-        status = fs.stat(self._log)
-        return status and (status.st_ino, status.st_size, status.st_mtime_ns)
+        """Return a value that differs after any change to the account. Only compare it.
+
+        It costs one stat(), and opens nothing.
+        """
+        # Every change is a transaction in the map log.
+        status = fs.stat(self._map_log_path)
+        if status is None:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns
 
     @cached_property
-    def _log(self) -> str:
+    def _map_log_path(self) -> str:
         return f"{self._account.home.map_index}.log"
 
     def deleted(self) -> list[RecoverableMessage]:
-        """The expunged messages that undelete() can bring back."""
+        """Return the expunged messages that undelete() can bring back."""
         account = self._account
         with account.roots.maintenance(shared=True):
-            found = undelete.recoverable(account, index_copy.take(account))
-        return [RecoverableMessage(self._accounts, self.name, each) for each in found]
+            recoverable = undelete.recoverable(account, index_copy.take(account))
+        return [RecoverableMessage(self._accounts, self.name, found) for found in recoverable]
 
     def undelete(self, select: Selector | None = None, *, dry_run: bool = False) -> Transferred:
         """Bring back the expunged messages for which `select` is true, or all of them.
 
-        Each returns to the mailbox that it left, with its flags and GUID, under a new UID.
+        Each returns to the mailbox that it left, with its flags and GUID, under a new UID. Return
+        what was brought back, or with `dry_run` what would be.
         """
         account = self._account
+        is_wanted = wrap_selector(self._accounts, self.name, select)
         with account.roots.maintenance(shared=True):
-            return undelete.undelete(account, selecting(self._accounts, self.name, select), dry_run)
+            return undelete.undelete(account, is_wanted, dry_run)
 
     def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
         """Free the space of expunged messages, and release their attachments.
 
-        Those expunged within `keep_deleted` stay, unless `erase` is set.
+        Return what was removed, or with `dry_run` what would be. Messages that were expunged within
+        `keep_deleted` stay, unless `erase` is set. `compact` also merges m.* files, and compresses
+        them harder.
         """
-        return maintenance.purge_accounts(self._accounts, self.name, dry_run, compact, erase)
+        return maintenance.purge_accounts(
+            self._accounts, self.name, dry_run=dry_run, compact=compact, erase=erase
+        )
 
     def altmove(self, before: datetime, *, reverse: bool = False) -> int:
-        """Move all that was received by then to the alt root, or back. Return how many moved."""
-        account, limit = self._account, before.timestamp()
+        """Move all mail that was received by then to the alt root, or with `reverse` back.
+
+        Return how many messages moved. Raises UnavailableError if the store has no alt root, and
+        NoSpaceError if the destination is below `min_free`.
+        """
+        account = self._account
+        latest = before.timestamp()
+        tier = PRIMARY if reverse else ALTERNATE
         with account.roots.maintenance():
-            rows = (row for _, rows in altmove_convert.listed(account) for row in rows)
-            map_uids = {row.map_uid for row in rows if row.received <= limit}
-            return altmove_convert.altmove(account, map_uids, PRIMARY if reverse else ALTERNATE)
+            map_uids: set[int] = set()
+            for _, rows in altmove_convert.listed(account):
+                map_uids.update(row.map_uid for row in rows if row.received <= latest)
+            return altmove_convert.altmove(account, map_uids, tier)
 
     def convert(self, format: Literal["mdbox", "sdbox"]) -> int:
-        """Rewrite all its mail in one format. UIDs and flags stay. Return how many changed."""
+        """Rewrite all of the account's mail in one format, and return how many messages changed.
+
+        UIDs and flags stay. Raises InvalidError for an unknown format, and NoSpaceError if the data
+        root is below `min_free`.
+        """
         if format not in ("mdbox", "sdbox"):
             raise InvalidError(f"{format!r} is neither mdbox nor sdbox")
         with self._accounts.roots.maintenance():
             self._accounts.roots.require_space(DATA)
-            return (altmove_convert.to_mdbox if format == "mdbox" else altmove_convert.to_sdbox)(
-                self._account
-            )
+            if format == "mdbox":
+                return altmove_convert.to_mdbox(self._account)
+            return altmove_convert.to_sdbox(self._account)
 
     def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
-        """As Store.check(), for this account alone."""
+        """Verify this account alone, and return the findings. The rest is as for Store.check()."""
         return maintenance.check(self._accounts, self.name, repair, progress)
 
     def rebuild(self) -> Rebuilt:
-        """Make new indexes from what is left of the old ones, and from the records."""
+        """Make new indexes from what is left of the old ones, and from the records.
+
+        Return what was found. A Mailbox whose UIDVALIDITY this changes must be looked up again.
+        """
         with self._accounts.roots.maintenance():
             return rebuild(self._account)
 
     def __repr__(self) -> str:
         return f"<Account {self.name}>"
+
+
+def _listing_order(mailbox: Mailbox) -> tuple[bool, list[str]]:
+    return mailbox.name != names.INBOX, mailbox.name.split("/")

@@ -2,13 +2,19 @@
 
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
 from store import fs, header, markers
-from store.api.maintenance import Progress, about, counter, unreachable_homes
-from store.api.recoverable import Selector, selecting
+from store.api.maintenance import (
+    Progress,
+    count_messages,
+    describe_error,
+    progress_counter,
+    unreachable_homes,
+)
+from store.api.recoverable import Selector, wrap_selector
 from store.dbox.account import index_copy
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
@@ -35,7 +41,7 @@ from store.errors import (
 )
 from store.options import Options
 
-_VERIFIED_BY_EVERY_RUN = 1 << 30  # bytes of mail
+_VERIFIED_BY_EVERY_RUN = 1 << 30  # A run without `verify` reads back this many bytes of mail.
 _DAY = 24 * 3600
 
 
@@ -43,77 +49,82 @@ def back_up(
     accounts: OpenAccounts,
     directory: fs.PathName,
     progress: Progress | None,
+    *,
     create: bool,
     verify: bool,
     give_up: Collection[str],
 ) -> Transferred:
-    roots, result = accounts.roots, Transferred()
-    with ExitStack() as stack:
-        stack.enter_context(roots.maintenance(shared=True))
-        copies = stack.enter_context(closing(_open_destination(roots, directory, create)))
-        stack.enter_context(copies.roots.maintenance())
-        tally, advance = Tally(copies.roots), counter(progress, accounts.all())
-        run = Run(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
-        not_renamed = _follow_renames(roots, copies.roots, result)
-        names = [name for name in _names(accounts) if name not in not_renamed]
-        held = [name for name in _names(copies) if name not in not_renamed]
-        for name in sorted(set(give_up) - set(held)):
+    """Bring the backup in this directory up to date, as Store.backup() describes."""
+    roots = accounts.roots
+    result = Transferred()
+    with (
+        roots.maintenance(shared=True),
+        closing(_open_destination(roots, directory, create)) as backup_accounts,
+        backup_accounts.roots.maintenance(),
+    ):
+        backup_roots = backup_accounts.roots
+        tally = Tally(backup_roots)
+        advance = progress_counter(progress, accounts.all())
+        run = Run(result, advance, tally, Repair(backup_roots), partial(_open_for_writing, roots))
+
+        not_renamed = _follow_renames(roots, backup_roots, result)
+        in_store = [name for name in _names(accounts) if name not in not_renamed]
+        in_backup = [name for name in _names(backup_accounts) if name not in not_renamed]
+        for name in sorted(set(give_up) - set(in_backup)):
             result.problems.append(f"the backup has no account {name} to give up")
-        for name in sorted(set(held) - set(names)):
-            with _going_on(name, result):
-                _tend_orphan(copies.get(name), run, name in give_up)
-        to_verify = set(names) if verify else _todays_share(copies.roots, names)
+        for name in sorted(set(in_backup) - set(in_store)):
+            with _noting_errors(name, result):
+                _maintain_orphan(backup_accounts.get(name), run, name in give_up)
+
+        to_verify = set(in_store) if verify else _accounts_to_verify_today(backup_roots, in_store)
 
         def update(name: str) -> None:
-            job = AccountBackup(accounts.get(name), copies.get(name), run)
+            job = AccountBackup(accounts.get(name), backup_accounts.get(name), run)
             job.update(verify=name in to_verify, give_up=name in give_up)
 
-        _update_all(names, update, result)
-        if result.problems:  # the backup still holds the mail of an account that was left out
-            result.messages = _count_messages(copies)
+        _update_all(in_store, update, result)
+
+        if result.problems:  # The backup still holds the mail of an account that was left out.
+            result.messages = count_messages(backup_accounts.all())
         result.problems += unreachable_homes(roots)
         result.problems += (f"in the backup, {problem}" for problem in tally.result.problems)
-        if not result.problems:  # what an interrupted run has left
-            with _going_on("the backup", result):
-                sweep(copies.roots, copies.all, tally, dry_run=False)
+        if not result.problems:  # Collect the links that an interrupted run has left.
+            with _noting_errors("the backup", result):
+                sweep(backup_roots, backup_accounts.all, tally, dry_run=False)
     return result
 
 
 def _names(accounts: OpenAccounts) -> list[str]:
-    """Only the names are kept, since an account that stays open holds descriptors."""
+    """Return only the names, since an account that stays open holds descriptors."""
     return [account.name for account in accounts.all()]
 
 
-def _count_messages(accounts: OpenAccounts) -> int:
-    count = 0
-    for account in accounts.all():
-        with suppress(StoreError, OSError), account.reading() as indexes:
-            count += indexes.map.messages
-    return count
-
-
 def _update_all(accounts: list[str], update: Callable[[str], None], result: Transferred) -> None:
-    """Accounts that find no room are tried again once every account has freed what was due."""
+    """Update each account, and try those that found no room again after all the others.
+
+    By then every account has freed what was due.
+    """
     short_of_space = []
     for name in accounts:
         counted = result.messages
-        with _going_on(name, result):
+        with _noting_errors(name, result):
             try:
                 update(name)
             except NoSpaceError:
                 result.messages = counted
                 short_of_space.append(name)
     for name in short_of_space:
-        with _going_on(name, result), _saying_how_to_free_space():
+        with _noting_errors(name, result), _saying_how_to_free_space():
             update(name)
 
 
 @contextmanager
-def _going_on(account: str, result: Transferred) -> Iterator[None]:
+def _noting_errors(account: str, result: Transferred) -> Iterator[None]:
+    """Turn an account's error into a line of the result, so that the run goes on."""
     try:
         yield
     except (StoreError, OSError) as error:
-        result.problems.append(about(account, error))
+        result.problems.append(describe_error(account, error))
 
 
 @contextmanager
@@ -126,6 +137,7 @@ def _saying_how_to_free_space() -> Iterator[None]:
 
 
 def _open_destination(source: Roots, directory: fs.PathName, create: bool) -> OpenAccounts:
+    """Open the backup as a store with all of its roots in the one directory."""
     path = fs.absolute_path(directory)
     if source.contains(path):
         raise ConflictError(f"{directory} is inside the store; back up to another directory")
@@ -180,59 +192,69 @@ def _holds_store(directory: str, store_id: bytes) -> bool:
 
 
 def _require_empty(path: str) -> None:
-    """Upkeep would take other people's files for its own leftovers, and remove them."""
-    ours = ("lost+found", "locks")  # a crash may have left the second
+    """Refuse a directory with other people's files, which purge would remove as leftovers."""
+    harmless = ("lost+found", "locks")  # A first backup that crashed may have left `locks`.
     for name in fs.names_in(path):
-        if name not in ours and not name.startswith(fs.TEMP_PREFIX):
+        if name not in harmless and not name.startswith(fs.TEMP_PREFIX):
             raise ConflictError(
                 f"{path} is neither empty nor a backup: it holds {name}, and has no "
                 f"{markers.NAME}; back up to a directory of its own"
             )
 
 
-def _writable(source: Roots, account: str) -> OpenAccount:
-    """The store was opened read-only, since a backup changes it only after an accident."""
+def _open_for_writing(source: Roots, account: str) -> OpenAccount:
+    """Open an account of the store again, so that it can be changed.
+
+    The store itself was opened read-only, since a backup changes it only after an accident.
+    """
     roots = Roots(source.data, source.options, create=False, read_only=False)
     upgrade(roots)
     return OpenAccount(Home(roots, account))
 
 
-def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> set[str]:
+def _follow_renames(source: Roots, backup_roots: Roots, result: Transferred) -> set[str]:
     """Rename in the backup the accounts that were renamed in the store.
 
     Return the old and new names of those for which that has failed. They must wait for the next
     run, or the backup would get the same account twice.
     """
-    for old, new in backup_names.unfinished_renames(copy):
-        with _going_on(old, result):
-            rename(copy, old, new, lambda: None)
-    for old, new in backup_names.renames_for(copy, source):
-        with _going_on(old, result):
-            rename(copy, old, new, lambda: None)
-    left = backup_names.names_in_store(copy, source)
-    for old, new in left.items():
+    for old, new in backup_names.unfinished_renames(backup_roots):
+        with _noting_errors(old, result):
+            rename(backup_roots, old, new, lambda: None)
+    for old, new in backup_names.renames_for(backup_roots, source):
+        with _noting_errors(old, result):
+            rename(backup_roots, old, new, lambda: None)
+    not_renamed = backup_names.names_in_store(backup_roots, source)
+    for old, new in not_renamed.items():
         result.problems.append(f"{new} was not backed up, since the backup still has it as {old}")
-    return {*left, *left.values()}
+    return set(not_renamed) | set(not_renamed.values())
 
 
-def _tend_orphan(held: OpenAccount, run: Run, give_up: bool) -> None:
-    """An account of the backup that the store does not know. Its absence proves no deletion."""
-    taken = index_copy.take(held)
+def _maintain_orphan(orphan: OpenAccount, run: Run, give_up: bool) -> None:
+    """Purge an account that only the backup has, or raise ConflictError if it still holds mail.
+
+    Its absence from the store proves no deletion, so only `give_up` expunges that mail.
+    """
+    indexes = index_copy.take(orphan)
     if give_up:
-        backup.expunge_from_backup(held, taken, taken.guids())
-    elif count := len(taken.guids()):
-        problem = f"{held.home.account} is not in the store"
-        raise ConflictError(f"{problem}. {backup.how_to_restore(held, count)}")
-    purge.purge(held, run.tally)
+        backup.expunge_from_backup(orphan, indexes, indexes.guids())
+    elif count := len(indexes.guids()):
+        problem = f"{orphan.name} is not in the store"
+        raise ConflictError(f"{problem}. {backup.how_to_restore(orphan, count)}")
+    purge.purge(orphan, run.tally)
 
 
-def _todays_share(copy: Roots, accounts: list[str]) -> set[str]:
-    """The accounts that a plain run reads back. A large backup gives others their turn tomorrow."""
+def _accounts_to_verify_today(backup_roots: Roots, accounts: list[str]) -> set[str]:
+    """Return the accounts that a run without `verify` reads back.
+
+    Their order is shuffled by the date, so a large backup gives others their turn tomorrow.
+    """
     day = int(time.time() // _DAY)
-    share, room = set(), _VERIFIED_BY_EVERY_RUN
+    share = set()
+    room = _VERIFIED_BY_EVERY_RUN
     for name in sorted(accounts, key=lambda name: header.checksum(name.encode(), day)):
         with suppress(DamagedError, OSError):
-            registered = copy.registry.read(name)
+            registered = backup_roots.registry.read(name)
             if registered and registered.progress.size <= room:
                 share.add(name)
                 room -= registered.progress.size
@@ -247,53 +269,58 @@ def restore(
     selector: Selector | None,
     progress: Progress | None,
 ) -> Transferred:
-    """With no account, restore all that the backup has."""
+    """Restore one account, or with None all that the backup has, as Store.restore() describes."""
     try:
-        roots = Roots(directory, Options(), create=False, read_only=True)
+        backup_roots = Roots(directory, Options(), create=False, read_only=True)
     except NotFoundError:
         raise NotFoundError(f"there is no backup in {directory}") from None
-    if fs.same_file(fs.stat(roots.data), fs.stat(accounts.roots.data)):
+    if fs.same_file(fs.stat(backup_roots.data), fs.stat(accounts.roots.data)):
         raise ConflictError(f"{directory} is this store itself")
     result = Transferred()
-    with closing(OpenAccounts(roots)) as copies:
-        pairs = _pairs(account, accounts, copies)
-        advance = counter(progress, map(copies.get, pairs))
-        for held, name in pairs.items():
-            own_wish = wish._replace(select=selecting(copies, held, selector))
+    with closing(OpenAccounts(backup_roots)) as backup_accounts:
+        names = _names_to_restore(account, accounts, backup_accounts)
+        advance = progress_counter(progress, map(backup_accounts.get, names))
+        for name_in_backup, name in names.items():
+            select = wrap_selector(backup_accounts, name_in_backup, selector)
             try:
                 if not wish.dry_run:
                     _make_restorable(accounts.get(name))
-                # Only now, since a backup run takes the two locks in the other order.
-                with roots.maintenance(shared=True):
-                    job = Restore(copies.get(held), accounts.get(name), own_wish, advance)
+                # _make_restorable() may take the store's maintenance lock. A backup run takes that
+                # lock before the backup's, so holding the backup's any earlier could deadlock.
+                with backup_roots.maintenance(shared=True):
+                    source = backup_accounts.get(name_in_backup)
+                    job = Restore(source, accounts.get(name), wish._replace(select=select), advance)
                     result.add(job.run())
             except (StoreError, OSError) as error:
                 if account:
                     raise
-                if not (wish.mailbox and isinstance(error, NotFoundError)):
-                    result.problems.append(about(name, error))
-        result.problems += [] if account else unreachable_homes(roots)
+                lacks_the_mailbox = wish.mailbox and isinstance(error, NotFoundError)
+                if not lacks_the_mailbox:
+                    result.problems.append(describe_error(name, error))
+        if not account:
+            result.problems += unreachable_homes(backup_roots)
     return result
 
 
-def _pairs(account: str | None, accounts: OpenAccounts, copies: OpenAccounts) -> dict[str, str]:
-    """The accounts of the backup that are wanted, each with the name that it has in the store."""
-    renamed = backup_names.names_in_store(copies.roots, accounts.roots)
+def _names_to_restore(
+    account: str | None, accounts: OpenAccounts, backup_accounts: OpenAccounts
+) -> dict[str, str]:
+    """Map the name of each wanted account in the backup to the name that it has in the store."""
+    renamed = backup_names.names_in_store(backup_accounts.roots, accounts.roots)
     if account is None:
-        return {held: renamed.get(held, held) for held in _names(copies)}
-    pairs = {held: name for held, name in renamed.items() if name == account}
-    if not pairs and account not in renamed and copies.get(account).exists():
-        pairs = {account: account}
-    if not pairs:
-        raise NotFoundError(f"the backup in {copies.roots.data} has no account {account}")
-    return pairs
+        return {name: renamed.get(name, name) for name in _names(backup_accounts)}
+    if earlier_names := {old: new for old, new in renamed.items() if new == account}:
+        return earlier_names
+    if account not in renamed and backup_accounts.get(account).exists():
+        return {account: account}
+    raise NotFoundError(f"the backup in {backup_accounts.roots.data} has no account {account}")
 
 
 def _make_restorable(account: OpenAccount) -> None:
     """Repair an account whose indexes are damaged, and start again one whose home was deleted."""
     try:
         if account.exists():
-            index_copy.take(account)
+            index_copy.take(account)  # This raises unless every index can be read.
     except (DamagedError, UnavailableError):
         roots = account.roots
         with roots.maintenance():

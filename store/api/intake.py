@@ -13,41 +13,66 @@ from store.mime.splitter import SplitRule
 
 
 class Intake:
-    """Call write() any number of times, then save() once. Nothing is kept until then."""
+    """One incoming message. Store.receive() gives it, and it is a context manager.
+
+    Call write() any number of times, then save() once. Nothing is kept until then. After save(),
+    close() or a write that failed, writing and saving raise InvalidError.
+    """
 
     def __init__(self, accounts: OpenAccounts, rule: SplitRule | None) -> None:
         self._accounts = accounts
         self._incoming = IncomingMessage(accounts.roots, rule)
-        self._open = True
+        self._is_usable = True
 
     @property
     def size(self) -> int:
+        """The number of bytes that have been written so far."""
         return self._incoming.size
 
     def write(self, data: bytes) -> None:
-        """After an exception the message cannot be saved: a part of it may be missing."""
-        self._use()
-        self._incoming.write(data)
-        self._open = True
+        """Add bytes to the message.
 
-    def _use(self) -> None:
-        if not self._open:
+        After an exception, such as OSError from a full spool, the message cannot be saved: a part
+        of it may be missing.
+        """
+        self._claim()
+        self._incoming.write(data)
+        self._is_usable = True
+
+    def _claim(self) -> None:
+        """Mark the message as unusable. A step that may be followed by others undoes this last.
+
+        An exception in that step therefore leaves the message unusable.
+        """
+        if not self._is_usable:
             raise InvalidError("this message has been saved or closed, or a write has failed")
-        self._open = False
+        self._is_usable = False
 
     def header(self, name: str) -> bytes | None:
-        """The first such field, unfolded. For use once all is written, and before close()."""
+        """Return the value of the first such header field, unfolded, or None if there is none.
+
+        Call it once all is written, and before close().
+        """
         return first_value(self._incoming.header, name)
 
     def count_attachments(self) -> int:
-        """The parts that will leave the record. Nothing more can be written after this."""
-        self._use()
+        """Return the number of parts that will be stored as attachments.
+
+        This ends the message: nothing more can be written, but it can still be saved.
+        """
+        self._claim()
         self._incoming.finish()
-        self._open = True
+        self._is_usable = True
         return len(self._incoming.cuts)
 
     def save(self, targets: Sequence[Target]) -> list[Result]:
-        """For each target, in order: its durable copy, or the error that it alone met."""
+        """Save one copy for each target, and return their results in the same order.
+
+        A result is a Saved, which is durable, or else the exception that this copy met. Those are
+        returned and not raised, so one recipient's trouble does not stop the others. Expect
+        NotFoundError for a missing mailbox, OverQuotaError, NoSpaceError, and the common errors
+        that Store lists.
+        """
         return self.save_all([(self, targets)])[0]
 
     @staticmethod
@@ -55,19 +80,25 @@ class Intake:
         messages: Sequence[tuple["Intake", Sequence[Target]]],
         done: Callable[[int, list[Result]], object] | None = None,
     ) -> list[list[Result]]:
-        """As save() for several messages of one store, and faster. Their UIDs are in this order.
+        """Do as save() for several messages with one set of syncs, and return the results of each.
 
-        `done` gets each message's number and results without waiting for others' busy accounts.
+        UIDs are given out in the order of `messages`. `done` is called with each message's index
+        and results, without waiting for another message's busy account. Raises InvalidError unless
+        all messages are from one Store.
         """
         if len({intake._accounts for intake, _ in messages}) > 1:
             raise InvalidError("messages that are saved together must be from one Store")
         for intake, _ in messages:
-            intake._use()
-        arrived = [(intake._incoming, targets) for intake, targets in messages]
-        return batch.save_all(messages[0][0]._accounts, arrived, done) if messages else []
+            intake._claim()
+        if not messages:
+            return []
+        first_intake, _ = messages[0]
+        incoming = [(intake._incoming, targets) for intake, targets in messages]
+        return batch.save_all(first_intake._accounts, incoming, done)
 
     def close(self) -> None:
-        self._open = False
+        """Drop the spooled bytes. Copies that have been saved stay."""
+        self._is_usable = False
         self._incoming.close()
 
     def __enter__(self) -> Self:

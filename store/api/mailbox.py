@@ -15,7 +15,7 @@ from store.dbox.account.mailbox_index import MailboxIndex
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.account.read_handle import ReadHandle
-from store.dbox.account.rows import Folder, MailboxRow
+from store.dbox.account.rows import Folder, MailboxCounts, MailboxRow
 from store.dbox.account.uidset import Uids, UidSet, rows_between
 from store.dbox.mailbox import manage, recent, set_flags
 from store.dbox.mailbox.copy import copy
@@ -30,47 +30,71 @@ from store.errors import InvalidError
 from store.frames import FRAME_SIZE
 from store.mime.splitter import SplitRule
 
-_BATCH = 2048
+_ROWS_AT_ONCE = 2048  # Other threads cannot use the account's indexes while rows are read.
+_BITS_COLUMN = MailboxRow._fields.index("bits")
 _SEEN_ONLY = bytes(bits & SEEN for bits in range(256))
+"""A table for bytes.translate() that turns the flag bits of every unseen message into 0."""
 
 
 class Status(NamedTuple):
+    """A mailbox's counters at one moment, as for IMAP's STATUS."""
+
     uidvalidity: int
+    """UIDs name the same messages for as long as this stays the same (RFC 3501 2.3.1.1)."""
     modseq: int
+    """The modification sequence of its last change. Mailbox.changes() takes it."""
     uidnext: int
+    """No later message will get a UID below this one."""
     messages: int
+    """The number of its messages."""
     unseen: int
+    """How many of them lack \\Seen."""
     deleted: int
+    """How many of them have \\Deleted."""
     size: int
+    """The sum of their sizes, in bytes."""
 
 
 class Listing(NamedTuple):
+    """A mailbox's UIDs and counters at one moment, as for IMAP's SELECT."""
+
     status: Status
+    """The counters that go with `uids`."""
     uids: "array[int]"
+    """The UID of every message, ascending."""
     first_unseen: int | None
-    """Its place in `uids`."""
+    """The index in `uids` of the first message without \\Seen, or None if all have it."""
 
 
 class Changes(NamedTuple):
+    """What has happened in a mailbox after some modification sequence."""
+
     modseq: int
-    """Pass this to the next call."""
+    """The mailbox's modification sequence now. Pass it to the next call of changes()."""
     changed: list[Message]
-    """Those that are new, or whose flags have changed."""
+    """The messages that are new, or whose flags have changed, in UID order."""
     expunged: list[range]
-    """Of UIDs. If the logs do not reach back far enough, every UID that is no longer there."""
+    """The UIDs that were expunged. If the logs do not reach back far enough, all absent UIDs."""
 
 
 class Mailbox:
-    """It follows its mailbox through renames, and ends if a rebuild changes its UIDVALIDITY."""
+    """One mailbox of an account. Account.mailbox() gives it, and Store lists the common errors.
+
+    The object follows its mailbox through renames. Once the mailbox is deleted, or a rebuild has
+    changed its UIDVALIDITY, its methods raise NotFoundError.
+
+    An argument `uids` is an IMAP set such as "1:5,9", a number, an iterable of numbers and ranges,
+    or None for all. UIDs that no message has are ignored, and a malformed set raises InvalidError.
+    """
 
     def __init__(self, accounts: OpenAccounts, account: str, folder: Folder) -> None:
         self._accounts = accounts
         self._account_name = account
         self._folder = folder
-        self._context = MailboxContext(
-            accounts, account, folder, cached_fields.cache_of(self._account, folder)
-        )
+        cache = cached_fields.cache_of(self._account, folder)
+        self._context = MailboxContext(accounts, account, folder, cache)
         self.guid = folder.guid.hex()
+        """The mailbox's own id, in hex. A rename does not change it."""
 
     @property
     def _account(self) -> OpenAccount:
@@ -78,17 +102,19 @@ class Mailbox:
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[ReadHandle, MailboxIndex]]:
+        """Give the account's indexes and this mailbox's, and catch up with any rename."""
         with self._account.reading() as indexes:
             self._folder = indexes.current(self._folder)
             yield indexes, indexes.mailbox(self._folder)
 
     @property
     def name(self) -> str:
-        """As it was when this object was last used."""
+        """The mailbox's name, as it was when this object was last used."""
         return self._folder.name
 
     @property
     def uidvalidity(self) -> int:
+        """The mailbox's UIDVALIDITY, as it was when this object was last used."""
         return self._folder.uidvalidity
 
     def save(
@@ -99,11 +125,16 @@ class Mailbox:
         received: datetime | None = None,
         rule: SplitRule | None = None,
     ) -> Saved:
-        """Store exactly these bytes. They are durable when this returns."""
+        """Store exactly these bytes as a new message, and return its UID and other facts.
+
+        The message is durable when this returns. `received` is its INTERNALDATE, by default now.
+        `rule` is as for Store.receive(). Raises InvalidError for a malformed flag, and NoSpaceError
+        if a volume is below `min_free`.
+        """
         with Intake(self._accounts, rule) as intake:
             for chunk in _chunks(message):
                 intake.write(chunk)
-            with self._reading():
+            with self._reading():  # A Target goes by name, and the mailbox may have a new one.
                 target = Target(self._account_name, self.name, flags=flags, received=received)
             [result] = intake.save([target])
         if isinstance(result, Exception):
@@ -111,72 +142,106 @@ class Mailbox:
         return result
 
     def message(self, uid: int) -> Message:
-        with self._reading() as (indexes, box):
-            return self._message(box, indexes.message(self._folder, uid))
+        """Return the message with this UID. Raises NotFoundError if there is none."""
+        with self._reading() as (indexes, mailbox):
+            return self._message(mailbox, indexes.message(self._folder, uid))
 
-    def _message(self, box: MailboxIndex, row: MailboxRow) -> Message:
-        return Message(self._context, row, box.flags_of(row))
+    def _message(self, mailbox: MailboxIndex, row: MailboxRow) -> Message:
+        return Message(self._context, row, mailbox.flags_of(row))
 
     def messages(self, uids: Uids = None) -> Iterator[Message]:
-        """In UID order. If an index is damaged, what it still lists comes before the error."""
-        wanted = UidSet(uids)
-        with self._reading() as (_, box):
-            return self._list(wanted.ranges(box))
+        """Return an iterator over these messages, in UID order.
 
-    def _list(self, ranges: list[tuple[int, int]]) -> Iterator[Message]:
-        ranges.reverse()
+        It leaves out messages that arrive after this call. If an index is damaged, the iterator
+        gives what the index still lists, and then raises DamagedError.
+        """
+        wanted = UidSet(uids)
+        with self._reading() as (_, mailbox):
+            return self._iterate(wanted.ranges(mailbox))
+
+    def _iterate(self, ranges: list[tuple[int, int]]) -> Iterator[Message]:
+        """Yield the messages in batches, so that no index is held while the caller works."""
+        pending = list(reversed(ranges))  # A stack, with the lowest range on top.
+        new_message = partial(Message, self._context)
         while True:
             batch: list[Message] = []
-            with self._reading() as (indexes, box):
-                damage = box.log.damage or indexes.map.log.damage
-                while ranges and len(batch) < _BATCH:
-                    low, high = ranges.pop()
-                    rows = list(islice(rows_between(box, low, high), _BATCH))
-                    batch += map(partial(Message, self._context), rows, map(box.flags_of, rows))
-                    if len(rows) == _BATCH:
-                        ranges.append((rows[-1].uid + 1, high))
+            with self._reading() as (indexes, mailbox):
+                damage = mailbox.log.damage or indexes.map.log.damage
+                while pending and len(batch) < _ROWS_AT_ONCE:
+                    low, high = pending.pop()
+                    rows = list(islice(rows_between(mailbox, low, high), _ROWS_AT_ONCE))
+                    flags = map(mailbox.flags_of, rows)
+                    batch += map(new_message, rows, flags)
+                    if len(rows) == _ROWS_AT_ONCE:  # The range may have more.
+                        pending.append((rows[-1].uid + 1, high))
             yield from batch
-            if not ranges:
+            if not pending:
                 break
         if damage:
             raise indexes.home.damaged(f"{self.name} may lack messages: {damage}")
 
     def status(self) -> Status:
-        """From the list index. The mailbox is opened only if it has changes that are still weak."""
+        """Return the mailbox's counters.
+
+        They come from the account's map. The mailbox's own index is opened only if it has changes
+        that are still weak.
+        """
         with self._account.reading() as indexes:
-            folder = self._folder = indexes.current(self._folder)
+            folder = indexes.current(self._folder)
+            self._folder = folder
             if folder.committed == folder.touched:
-                return Status(self.uidvalidity, folder.touched, *folder.counts)
-            box = indexes.mailbox(folder)
-            return Status(self.uidvalidity, box.seq, *box.counts)
+                return self._status(folder.touched, folder.counts)
+            mailbox = indexes.mailbox(folder)
+            return self._status(mailbox.seq, mailbox.counts)
+
+    def _status(self, modseq: int, counts: MailboxCounts) -> Status:
+        return Status(
+            uidvalidity=self.uidvalidity,
+            modseq=modseq,
+            uidnext=counts.uidnext,
+            messages=counts.messages,
+            unseen=counts.unseen,
+            deleted=counts.deleted,
+            size=counts.size,
+        )
 
     def listing(self) -> Listing:
-        """All UIDs, and the status at the same moment. Far faster than messages()."""
-        with self._reading() as (indexes, box):
-            if damage := box.log.damage or indexes.map.log.damage:
+        """Return all UIDs, and the status at the same moment. It is far faster than messages().
+
+        Raises DamagedError if an index is damaged, rather than return too few.
+        """
+        with self._reading() as (indexes, mailbox):
+            if damage := mailbox.log.damage or indexes.map.log.damage:
                 raise indexes.home.damaged(f"{self.name} may lack messages: {damage}")
-            uids, bits = box.table.columns(MailboxRow._fields.index("bits"))
-            unseen = bits.tobytes().translate(_SEEN_ONLY).find(0)
-            status = Status(self.uidvalidity, box.seq, *box.counts)
-        return Listing(status, uids, None if unseen < 0 else unseen)
+            uids, flag_bits = mailbox.table.columns(_BITS_COLUMN)
+            first_unseen = flag_bits.tobytes().translate(_SEEN_ONLY).find(0)
+            status = self._status(mailbox.seq, mailbox.counts)
+        return Listing(status, uids, None if first_unseen < 0 else first_unseen)
 
     def first_recent(self, *, claim_below: int = 0) -> int:
-        """The first UID that no caller has claimed. Claims are not durable."""
+        """Return the first UID that no earlier call has claimed, for IMAP's \\Recent.
+
+        This call then claims all UIDs below `claim_below`. Claims are not durable, and one that
+        cannot be written is dropped without an error.
+        """
         return recent.claim(self._account, self._folder, claim_below)
 
     def keywords(self) -> list[str]:
-        """All that have been used here."""
-        with self._reading() as (_, box):
-            return sorted(box.keywords.values())
+        """Return all keywords that have been used in this mailbox, sorted."""
+        with self._reading() as (_, mailbox):
+            return sorted(mailbox.keywords.values())
 
     def changes(self, since: int) -> Changes:
-        """What has happened after a modification sequence."""
-        with self._reading() as (indexes, box):
-            if damage := indexes.map.log.damage:
-                raise indexes.home.damaged(damage)
-            rows, gone = changes.since(box, since)
-            changed = [self._message(box, row) for row in rows]
-            return Changes(box.seq, changed, [range(low, high + 1) for low, high in gone])
+        """Return what has happened after the modification sequence `since`.
+
+        Raises DamagedError if an index is damaged, since lost messages would pass for expunged.
+        """
+        with self._reading() as (indexes, mailbox):
+            indexes.require_sound_map()
+            found = changes.since(mailbox, since)
+            changed = [self._message(mailbox, row) for row in found.rows]
+            expunged = [range(low, high + 1) for low, high in found.expunged]
+            return Changes(mailbox.seq, changed, expunged)
 
     def update_flags(
         self,
@@ -187,66 +252,97 @@ class Mailbox:
         replace: bool = False,
         unchanged_since: int | None = None,
     ) -> FlagUpdate:
-        """Atomically. With `replace`, the messages are left with only the flags that are added."""
-        change = (Flags.parse(add), None if replace else Flags.parse(remove))
-        arguments = (self._account, self._folder, UidSet(uids), *change, unchanged_since)
-        return self._accounts.roots.even_when_full(partial(set_flags.update, *arguments))
+        """Add and remove flags, atomically and durably, and return which messages changed.
+
+        With `replace`, the messages are left with only the flags that are added. A message whose
+        modseq is above `unchanged_since` is left alone, and named in the result's `refused`. System
+        flags need their backslash. Raises InvalidError for a malformed flag.
+        """
+        added = Flags.parse(add)
+        removed = None if replace else Flags.parse(remove)
+        wanted = UidSet(uids)
+        action = partial(
+            set_flags.update, self._account, self._folder, wanted, added, removed, unchanged_since
+        )
+        return self._accounts.roots.retry_with_reserve(action)
 
     def copy(
         self, uids: Uids, destination: "Mailbox", *, quota: int | None = None
     ) -> dict[int, int]:
-        """All or none, with their flags. Return the new UID of each message."""
-        return copy(self._account, self._folder, UidSet(uids), self._own(destination), quota=quota)
+        """Copy all of these messages or none, with their flags. Return each new UID by the old one.
+
+        Raises OverQuotaError if the account would then have more bytes than `quota`, and
+        InvalidError if the destination is another account's.
+        """
+        wanted = UidSet(uids)
+        folder = self._folder_in_this_account(destination)
+        return copy(self._account, self._folder, wanted, folder, quota=quota)
 
     def move(self, uids: Uids, destination: "Mailbox") -> dict[int, int]:
-        """A copy and an expunge in one transaction."""
-        arguments = (self._account, self._folder, UidSet(uids), self._own(destination))
-        return self._accounts.roots.even_when_full(partial(copy, *arguments, move=True))
+        """Copy and expunge these messages in one transaction. Return each new UID by the old one.
 
-    def _own(self, other: "Mailbox") -> Folder:
-        if (other._account_name, other._accounts.roots.id) != (
-            self._account_name,
-            self._accounts.roots.id,
-        ):
+        Raises InvalidError if the destination is another account's.
+        """
+        wanted = UidSet(uids)
+        folder = self._folder_in_this_account(destination)
+        action = partial(copy, self._account, self._folder, wanted, folder, move=True)
+        return self._accounts.roots.retry_with_reserve(action)
+
+    def _folder_in_this_account(self, other: "Mailbox") -> Folder:
+        is_same_store = other._accounts.roots.id == self._accounts.roots.id
+        if not is_same_store or other._account_name != self._account_name:
             raise InvalidError("messages can be copied only within an account; use save()")
         return other._folder
 
     def expunge(self, uids: Uids, *, only_deleted: bool = False) -> list[int]:
-        """Return the UIDs that are now gone. Their space returns with the next purge."""
+        """Expunge these messages, and return the UIDs that are now gone.
+
+        With `only_deleted`, a message without \\Deleted stays. The space returns with a later
+        purge, and until then Account.undelete() can bring the messages back.
+        """
         action = partial(
             expunge, self._account, self._folder, UidSet(uids), only_deleted=only_deleted
         )
-        return self._accounts.roots.even_when_full(action)
+        return self._accounts.roots.retry_with_reserve(action)
 
     def adopt(self, uidvalidity: int) -> None:
-        """Take the UIDVALIDITY of an imported mailbox. Only if no UID has been given out here."""
+        """Take the UIDVALIDITY of a mailbox that is being imported.
+
+        Raises ConflictError if a UID has been given out here, and InvalidError if the value is out
+        of range.
+        """
         manage.adopt(self._account, self._folder, uidvalidity)
-        self.status()
+        self.status()  # This brings self._folder up to date.
 
     def promote_backup(self) -> None:
-        """Give a backup's mailbox a UIDVALIDITY of its own, as its first save would."""
+        """Give a backup's mailbox a UIDVALIDITY of its own, as its first save would.
+
+        Call it before a client learns the UIDs. For any other mailbox it does nothing.
+        """
         if self._folder.is_replica:
             with self._account.locked() as indexes:
                 promote_backup(indexes, indexes.current(self._folder))
-            self.status()
+            self.status()  # This brings self._folder up to date.
 
     def come_into_use(self) -> None:
         """Do the same as promote_backup(), under the name that it was first released with."""
         self.promote_backup()
 
     def skip_to(self, uidnext: int) -> None:
-        """Give out no UID below this one."""
+        """Give out no UID below this one from now on. Raises InvalidError beyond the last UID."""
         manage.skip_to(self._account, self._folder, uidnext)
 
     def altmove(self, uids: Uids, *, reverse: bool = False) -> int:
-        """Move messages to the alt root, or back, with all their copies. Return how many moved."""
+        """Move these messages and all their copies to the alt root, or with `reverse` back.
+
+        Return how many moved. The errors are those of Account.altmove().
+        """
         wanted = UidSet(uids)
+        tier = PRIMARY if reverse else ALTERNATE
         with self._accounts.roots.maintenance():
-            with self._reading() as (_, box):
-                map_uids = {row.map_uid for row in wanted.rows(box)}
-            return altmove_convert.altmove(
-                self._account, map_uids, PRIMARY if reverse else ALTERNATE
-            )
+            with self._reading() as (_, mailbox):
+                map_uids = {row.map_uid for row in wanted.rows(mailbox)}
+            return altmove_convert.altmove(self._account, map_uids, tier)
 
     def __repr__(self) -> str:
         return f"<Mailbox {self._account_name} {self.name}>"

@@ -17,130 +17,165 @@ from store.dbox.maintenance.release import Purged, Tally
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.health import require_healthy
 from store.dbox.recovery.repair import Repair, check_account, check_shared
-from store.dbox.volumes.home import NOT_A_HOME, Home, homes
+from store.dbox.volumes.find_homes import NOT_A_HOME, homes
+from store.dbox.volumes.home import Home
 from store.dbox.volumes.mounts import doubts_from_the_upgrade
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, Roots
 from store.errors import DamagedError, StoreError, UnavailableError
 
 if TYPE_CHECKING:
-    from store.api.cluster import Sharing
+    from store.api.cluster import ClusterNode
 
 Progress: TypeAlias = Callable[[int, int], object]
+"""Is called with the number of messages that are done, and their total."""
 
 
 class Moved(NamedTuple):
+    """What Store.move_attachments() has done."""
+
     messages: int
+    """The number of messages whose attachments were moved."""
     problems: list[str]
+    """What had to be left where it was, and why."""
     notices: list[str]
+    """What else is worth knowing. None of it is a failure."""
 
 
-def about(account: str, error: Exception) -> str:
-    """An error's text, beginning with the account that it is about."""
-    return str(error) if str(error).startswith(account) else f"{account}: {error}"
+def describe_error(account: str, error: Exception) -> str:
+    """Return an error's text, beginning with the account that it is about."""
+    text = str(error)
+    return text if text.startswith(account) else f"{account}: {text}"
 
 
-def counter(progress: Progress | None, accounts: Iterable[OpenAccount]) -> Callable[[int], None]:
-    """A function that adds to the messages done, and reports them with these accounts' total."""
-    done = total = 0
-    for account in accounts if progress else ():
+def count_messages(accounts: Iterable[OpenAccount]) -> int:
+    """Return how many messages these accounts have. One that cannot be read counts as empty."""
+    count = 0
+    for account in accounts:
         with suppress(StoreError, OSError), account.reading() as indexes:
-            total += indexes.map.messages
+            count += indexes.map.messages
+    return count
+
+
+def progress_counter(
+    progress: Progress | None, accounts: Iterable[OpenAccount]
+) -> Callable[[int], None]:
+    """Return a function that adds to the messages done, and reports them with the total."""
+    total = count_messages(accounts) if progress else 0
+    done = 0
 
     def advance(count: int) -> None:
         nonlocal done
         done += count
         if progress:
-            progress(done, max(done, total))
+            progress(done, max(done, total))  # Mail may have arrived since it was counted.
 
     return advance
 
 
 def unreachable_homes(roots: Roots) -> list[str]:
-    """Name the directories that may hold accounts which no job can reach."""
-    strange = [f"{path} {NOT_A_HOME}" for path, name in sorted(homes(roots).items()) if not name]
-    return strange + [problem for _, problem in doubts_from_the_upgrade(roots)]
+    """Return a line for each directory that may hold accounts which no job can reach."""
+    paths = sorted(path for path, account in homes(roots).items() if not account)
+    problems = [f"{path} {NOT_A_HOME}" for path in paths]
+    problems += [problem for _, problem in doubts_from_the_upgrade(roots)]
+    return problems
 
 
 def purge_accounts(
-    accounts: OpenAccounts, only: str | None, dry_run: bool, compact: bool, erase: bool
+    accounts: OpenAccounts, only: str | None, *, dry_run: bool, compact: bool, erase: bool
 ) -> Purged:
-    """One account's trouble does not stop the others, but it does stop the sweep."""
+    """Purge the account `only`, or with None purge all accounts and then sweep.
+
+    One account's trouble does not stop the others. It does stop the sweep, which must see every
+    reference before it can take a link for unused.
+    """
     roots = accounts.roots
+    purge_account = purge.estimate if dry_run else purge.purge
     with roots.maintenance(shared=dry_run):
         tally = Tally(roots, erase=erase)
         problems = tally.result.problems
-        for account in [accounts.get(only)] if only else accounts.all():
+        chosen = [accounts.get(only)] if only else accounts.all()
+        for account in chosen:
             try:
-                roots.even_when_full(
-                    partial(purge.estimate if dry_run else purge.purge, account, tally)
-                )
+                roots.retry_with_reserve(partial(purge_account, account, tally))
                 if compact and not dry_run:
                     compact_account(account, tally)
             except (StoreError, OSError) as error:
                 if only:
                     raise
-                problems.append(about(account.name, error))
+                problems.append(describe_error(account.name, error))
         if not only and not problems:
             try:
                 sweep(roots, accounts.all, tally, dry_run)
             except DamagedError as error:
                 problems.append(f"no unreferenced attachment was collected: {error}")
         if roots.attachments.bucket and not dry_run:
-            sharing(accounts).purge(tally.result, everyone=not (only or problems))
+            cluster_node(accounts).purge(tally.result, everyone=not only and not problems)
     return tally.result
 
 
-def sharing(accounts: OpenAccounts) -> "Sharing":
+def cluster_node(accounts: OpenAccounts) -> "ClusterNode":
+    """Return this store as a node. Raises UnavailableError if the extra `s3` is not installed."""
     require_extra()
-    from store.api.cluster import Sharing
+    from store.api.cluster import ClusterNode  # This import fails without the extra.
 
-    return Sharing(accounts)
+    return ClusterNode(accounts)
 
 
 def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved:
-    roots, messages = accounts.roots, 0
+    """Move every account's attachments to the backend that takes new ones."""
+    roots = accounts.roots
+    messages = 0
     with roots.maintenance():
-        tally, advance = Tally(roots), counter(progress, accounts.all())
+        tally = Tally(roots)
+        advance = progress_counter(progress, accounts.all())
         for account in accounts.all():
             roots.require_space(DATA, ATTACHMENTS)
             try:
                 account.require_writable()
             except (UnavailableError, OSError) as error:
-                tally.result.problems.append(about(account.name, error))
+                tally.result.problems.append(describe_error(account.name, error))
                 continue
             try:
                 messages += relink(account, tally)
                 with account.reading() as indexes:
                     advance(indexes.map.messages)
             except DamagedError as error:
-                tally.result.problems.append(about(account.name, error))
+                tally.result.problems.append(describe_error(account.name, error))
     return Moved(messages, tally.result.problems, tally.result.notices)
 
 
 def check(
     accounts: OpenAccounts, only: str | None, repair: bool, progress: Progress | None
 ) -> list[Finding]:
-    roots, findings = accounts.roots, []
+    """Check the account `only`, or with None all accounts and what they share."""
+    roots = accounts.roots
+    findings: list[Finding] = []
     with roots.maintenance(shared=not repair):
         names = [only] if only else [account.name for account in accounts.all()]
-        advance = counter(progress, map(accounts.get, names))
+        advance = progress_counter(progress, map(accounts.get, names))
         repairer = Repair(roots) if repair else None
         for name in names:
             try:
                 if repairer:
                     findings += repairer.account(name, advance)
                 else:
-                    findings += check_account(roots, name, advance)[1]
+                    _, found = check_account(roots, name, advance)
+                    findings += found
             except OSError as error:
                 findings.append(Finding("file", str(error), name))
-        findings += () if only else check_shared(roots, repairer)
+        if not only:
+            findings += check_shared(roots, repairer)
         if roots.attachments.is_member and not only:
-            findings += sharing(accounts).check(repair)
+            findings += cluster_node(accounts).check(repair)
         return findings
 
 
 def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
-    """The accounts are taken in a random order, so that repeated calls reach all of them."""
+    """Return a line for each known account that is not all there.
+
+    The accounts are taken in a random order, so that repeated calls reach all of them even if each
+    runs out of time.
+    """
     roots.verify(reading=True)
     deadline = time.monotonic() + (float("inf") if time_limit is None else time_limit)
     problems = [problem for _, problem in doubts_from_the_upgrade(roots)]
@@ -148,7 +183,7 @@ def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
         try:
             require_healthy(OpenAccount(Home(roots, account)))
         except (StoreError, OSError) as error:
-            problems.append(about(account, error))
+            problems.append(describe_error(account, error))
         if time.monotonic() >= deadline:
             break
     return sorted(problems)

@@ -12,19 +12,25 @@ from store.index.cache import Cache
 
 
 class RecoverableMessage(Message):
-    """It reads like any message, for as long as no purge has removed it. Its UID is its old one."""
+    """A message that Account.undelete() or Store.restore() could bring back.
+
+    It reads like any Message until a purge removes it, and then raises NotFoundError. One from a
+    backup can be read only during the call of `select`. Its `uid` is the one that it had.
+    """
 
     __slots__ = ("_found",)
 
     def __init__(self, accounts: OpenAccounts, account: str, found: Recoverable) -> None:
-        folder = Folder(0, found.mailbox_guid, found.mailbox, 0, False, 0, 0, 0)
+        # The mailbox may be gone. This stand-in only gives errors a name to show.
+        folder = Folder(number=0, guid=found.mailbox_guid, name=found.mailbox, uidvalidity=0)
         no_cache = Cache("", b"", writable=False)
-        super().__init__(MailboxContext(accounts, account, folder, no_cache), *found.entry)
+        context = MailboxContext(accounts, account, folder, no_cache)
+        super().__init__(context, found.entry.row, found.entry.flags)
         self._found = found
 
     @property
     def account(self) -> str:
-        """Whose it is."""
+        """The name of the account that holds the message."""
         return self._context.account
 
     @property
@@ -34,20 +40,21 @@ class RecoverableMessage(Message):
 
     @property
     def deleted(self) -> datetime | None:
-        """When it was expunged. None for a message that a backup still has in a mailbox."""
+        """When the message was expunged, in UTC, or None if a backup still has it in a mailbox."""
         deleted = self._found.deleted
         return datetime.fromtimestamp(deleted.note.time, UTC) if deleted else None
 
     def _reader(self) -> Reader:
-        accounts, account, folder, _ = self._context
-        return RecordReader(accounts.get(account), folder, self._row)
+        context = self._context
+        return RecordReader(context.accounts.get(context.account), context.folder, self._row)
 
 
 Selector = Callable[[RecoverableMessage], bool]
+"""Says whether to bring a message back."""
 
 
-def selecting(accounts: OpenAccounts, account: str, selector: Selector | None) -> Select | None:
-    """A caller's selector, in the form that the layer below takes."""
+def wrap_selector(accounts: OpenAccounts, account: str, selector: Selector | None) -> Select | None:
+    """Return a caller's selector in the form that store.dbox.recovery takes."""
     if selector is None:
         return None
     return lambda found: selector(RecoverableMessage(accounts, account, found))

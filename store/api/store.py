@@ -23,7 +23,7 @@ from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.give_up import GivenUp, give_up
 from store.dbox.recovery.health import require_usable
 from store.dbox.recovery.restore import Wish
-from store.dbox.volumes.init_roots import Marking
+from store.dbox.volumes.init_roots import RootInitializer
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.errors import NotFoundError
 from store.fs import PathName, absolute_path
@@ -32,7 +32,21 @@ from store.options import Options
 
 
 class Store:
-    """Safe between threads, and beside other processes. After a fork, open it again."""
+    """A mail store, opened at its data root. It is a context manager.
+
+    It is safe between threads, and beside other processes. After a fork, open it again.
+
+    Each method names the errors that are particular to it. Any method of the library may also
+    raise:
+
+    - UnavailableError, if a volume or an account's files are away, or a lock is busy.
+    - DamagedError, if an index or a message that it needs is damaged.
+    - InvalidError, for a malformed name, a closed store, or a change to a read-only store.
+    - OSError, if the disk fails or is wholly full.
+
+    Maintenance, such as purge(), check() and backup(), waits with no timeout for other maintenance
+    that it cannot run beside.
+    """
 
     def __init__(
         self,
@@ -42,6 +56,12 @@ class Store:
         create: bool = True,
         read_only: bool = False,
     ) -> None:
+        """Open the store, and upgrade it if it is of an older format and may be written.
+
+        A store that is not there is created, unless `create` is false or `read_only` is true: then
+        NotFoundError is raised. Raises ConflictError if `options` would change the store's `home`,
+        and NewerFormatError if a later release wrote the store.
+        """
         self._roots = Roots(root, options or Options(), create, read_only)
         self._accounts = OpenAccounts(self._roots)
         if not read_only:
@@ -49,8 +69,12 @@ class Store:
 
     @staticmethod
     def replace_lost_root(root: PathName, role: str, options: Options | None = None) -> None:
-        """Mark the data, attachments, index or alt root again, as it is, even if that is empty."""
-        Marking(absolute_path(root), options or Options(), create=True).replace_lost(role)
+        """Write a new marker for a root that has lost its own, even if that root is now empty.
+
+        `role` is "data", "attachments", "index" or "alt". Raises InvalidError if the store has no
+        such root, and ConflictError if the root still has its marker.
+        """
+        RootInitializer(absolute_path(root), options or Options(), create=True).replace_lost(role)
         with Store(root, options) as store:
             reattach.accept_lost_root(store._roots, role)
 
@@ -61,14 +85,17 @@ class Store:
 
     @property
     def roots(self) -> dict[str, str]:
-        """The absolute path of each root: data, attachments, and perhaps index and alt."""
+        """The absolute path of each root, by role: data, attachments, and perhaps index and alt."""
         return dict(self._roots.paths)
 
     def verify(self) -> None:
-        """Raise UnavailableError unless every volume is mounted and belongs to this store."""
+        """Raise UnavailableError unless every volume is mounted and belongs to this store.
+
+        If new attachments go to S3, a ledger must be configured too. Neither is contacted.
+        """
         self._roots.verify_all(reading=self._roots.read_only)
         if self._roots.options.bucket:
-            maintenance.sharing(self._accounts).require_ledger()
+            maintenance.cluster_node(self._accounts).require_ledger()
 
     def verify_bucket(self) -> None:
         """Raise UnavailableError unless S3 and the ledger can be used, if they take new mail.
@@ -76,22 +103,28 @@ class Store:
         A store that may write joins the bucket, as its first large part would.
         """
         if self._roots.options.bucket:
-            maintenance.sharing(self._accounts).verify()
+            maintenance.cluster_node(self._accounts).verify()
 
     def require_space(self) -> None:
         """Raise NoSpaceError if a volume that takes new mail is below `min_free`."""
         self._roots.require_space(DATA, INDEX, ATTACHMENTS)
 
     def account_problems(self, time_limit: float | None = None) -> list[str]:
-        """Name the known accounts that are missing in whole or in part. It reads no mail.
+        """Return a line for each known account that is missing in whole or in part.
 
-        After `time_limit` seconds it stops, having looked at a random share of them.
+        No mail is read. After `time_limit` seconds it stops, having looked at a random share of the
+        accounts.
         """
         return maintenance.account_problems(self._roots, time_limit)
 
     def account(self, address: str, *, create: bool = False) -> Account:
-        """With `create`, as for a login: make it if it is new, and raise unless it can be used."""
-        account = self._accounts.get(name := names.account_name(address))
+        """Return the account with this address. Raises NotFoundError if there is none.
+
+        With `create`, as for a login, a new account is made instead, and UnavailableError is raised
+        unless the account can take mail.
+        """
+        name = names.account_name(address)
+        account = self._accounts.get(name)
         if create:
             create_account(account)
             require_usable(account)
@@ -102,41 +135,58 @@ class Store:
     def rename_account(
         self, old: str, new: str, meanwhile: Callable[[], object] = lambda: None
     ) -> None:
-        """Move an account to another name, with its UIDs. If it is stopped, call it again.
+        """Move an account to another name, with its UIDs. If that is interrupted, call it again.
 
         `meanwhile` is called while mail for both names is deferred, to change a user directory.
+        Raises NotFoundError if there is no account `old`, and ConflictError if `new` is taken.
         """
-        old, new = names.account_name(old), names.account_name(new)
+        old = names.account_name(old)
+        new = names.account_name(new)
         with self._roots.maintenance():
             rename(self._roots, old, new, meanwhile)
         self._accounts.get(old).forget()
 
     def give_up(self, address: str) -> GivenUp:
-        """Accept that whatever is missing of an account is lost for good. The rest stays."""
+        """Accept that whatever is missing of an account is lost for good. The rest stays.
+
+        Return how much was given up. Raises NotFoundError if there is no such account.
+        """
         name = names.account_name(address)
         with self._roots.maintenance():
             self._accounts.get(name).forget()
             return give_up(self._roots, name)
 
     def accounts(self) -> list[Account]:
-        """All accounts, those that are missing too."""
+        """Return all accounts in the order of their names, even those whose files are missing."""
         return [Account(self._accounts, account.name) for account in self._accounts.all()]
 
     def receive(self, rule: SplitRule | None = None) -> Intake:
-        """Begin a message. The rule, if any, says which of its parts leave the record."""
+        """Begin a message, and return the Intake to write it to.
+
+        `rule` is asked about each leaf Part. It returns the encoded size from which that part is
+        stored as an attachment, True for `min_size`, or None or False to keep it in the record.
+        """
         return Intake(self._accounts, rule)
 
     def stats(self) -> Stats:
+        """Return the store's counts and sizes, and what sharing and compression have saved."""
         return stats.measure(self._roots, self._accounts.all())
 
     def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
-        """Purge every account, then collect the attachments that no record names."""
-        return maintenance.purge_accounts(self._accounts, None, dry_run, compact, erase)
+        """Purge every account as Account.purge() does, then collect unreferenced attachments.
+
+        Return what was removed. An account that cannot be purged is named in the result's
+        `problems`, and does not stop the others.
+        """
+        return maintenance.purge_accounts(
+            self._accounts, None, dry_run=dry_run, compact=compact, erase=erase
+        )
 
     def check(self, *, repair: bool = False, progress: Progress | None = None) -> list[Finding]:
-        """Verify everything. All is sound if no finding `is_damage`.
+        """Verify the whole store, and return the findings. All is sound if none `is_damage`.
 
-        Without `repair` nothing is changed. `progress` gets the messages done, and their total.
+        Without `repair` nothing is changed. `progress` is called with the number of messages done,
+        and their total.
         """
         return maintenance.check(self._accounts, None, repair, progress)
 
@@ -151,11 +201,18 @@ class Store:
     ) -> Transferred:
         """Make the directory a store with the same mail, or bring an earlier backup up to date.
 
-        `verify` reads back all that the backup holds, and not just a share. For the accounts in
-        `give_up`, all that the store lacks counts as expunged.
+        Return what was copied. An account that cannot be backed up is named in the result's
+        `problems`, and does not stop the others. `verify` reads back all that the backup holds, and
+        not just a share. For the accounts in `give_up`, all that the store lacks counts as
+        expunged. `progress` is as for check().
+
+        Raises ConflictError if the directory is inside the store, or holds anything but this
+        store's backup. Without `create`, raises UnavailableError if it holds no backup yet.
         """
-        accounts = set(map(names.account_name, give_up))
-        return backups.back_up(self._accounts, directory, progress, create, verify, accounts)
+        given_up = {names.account_name(address) for address in give_up}
+        return backups.back_up(
+            self._accounts, directory, progress, create=create, verify=verify, give_up=given_up
+        )
 
     def restore(
         self,
@@ -168,9 +225,15 @@ class Store:
         deleted: bool = False,
         dry_run: bool = False,
     ) -> Transferred:
-        """Add the messages of a backup that an account lacks, or with None that any account does.
+        """Add the messages of a backup that an account lacks, and return what was copied.
 
-        `select` is asked about each. `deleted` includes those that the backup keeps as deleted.
+        `mailbox` limits that to one mailbox, and `select` to the messages for which it is true.
+        `deleted` includes those that the backup keeps as deleted. `dry_run` changes nothing.
+        `progress` is as for check().
+
+        With None for `address`, all accounts are restored, and the error of any one goes into the
+        result's `problems`. Raises NotFoundError if there is no backup, or it lacks the account
+        that was named, and ConflictError if the directory is this store itself.
         """
         account = None if address is None else names.account_name(address)
         only = None if mailbox is None else names.mailbox_name(mailbox)
@@ -178,36 +241,58 @@ class Store:
         return backups.restore(self._accounts, account, directory, wish, select, progress)
 
     def adopt(self) -> None:
-        """Take over the other roots from this store's earlier path, and homes from other stores."""
+        """Take over the other roots from this store's earlier path, and homes from other stores.
+
+        Call it only if the store at the earlier path is no longer used.
+        """
         self._roots.adopt()
         upgrade(self._roots)
         with self._roots.maintenance():
             reattach.take_ownership(self._roots)
-            if not self._roots.attachments.is_member:  # or the recount takes them in
-                reattach.counted(self._roots, reattach.adopt_moved_homes(self._roots))
+            # In a store that has joined a bucket, the recount below takes in the moved homes.
+            if not self._roots.attachments.is_member:
+                adopted = reattach.adopt_moved_homes(self._roots)
+                reattach.counted(self._roots, adopted)
         if self._roots.attachments.bucket:
-            maintenance.sharing(self._accounts).adopt()
+            maintenance.cluster_node(self._accounts).adopt()
 
     def move_attachments(self, *, progress: Progress | None = None) -> Moved:
-        """Move all attachments to where `attachments_root` says. If stopped, run it again."""
+        """Move all attachments to where `attachments_root` says, and return what was moved.
+
+        If that is interrupted, as by NoSpaceError, call it again. `progress` is as for check().
+        """
         return maintenance.move_attachments(self._accounts, progress)
 
     def recount(self) -> int:
-        """Set this node's counts in the ledger from its records. Return how many were wrong."""
+        """Set this node's counts in the ledger from its records.
+
+        Return the number of attachments that were miscounted. Raises UnavailableError if S3 or the
+        ledger cannot be used.
+        """
         with self._roots.maintenance():
-            return maintenance.sharing(self._accounts).recount()
+            return maintenance.cluster_node(self._accounts).recount()
 
     def nodes(self) -> list[Member]:
-        """The stores that share this one's bucket."""
-        return maintenance.sharing(self._accounts).members()
+        """Return the stores that share this one's bucket, or none if it has not joined that.
+
+        Raises UnavailableError if S3 or the ledger cannot be used.
+        """
+        return maintenance.cluster_node(self._accounts).members()
 
     def retire(self, node: str) -> None:
-        """Drop a node that is gone for good, with its references; or this one, if it has none."""
+        """Drop a node that is gone for good, with its references. `node` is an id from nodes().
+
+        Raises NotFoundError if there is no such node. With its own id this store leaves the bucket,
+        or raises ConflictError if it still has attachments there or sends new ones there.
+        """
         with self._roots.maintenance():
-            maintenance.sharing(self._accounts).retire(node)
+            maintenance.cluster_node(self._accounts).retire(node)
 
     def close(self) -> None:
-        """Commit what is weak. Leaving this out loses nothing."""
+        """Commit this process's weak transactions, and close all files.
+
+        Leaving this out loses nothing: the next writer commits them.
+        """
         self._accounts.close()
 
     def __enter__(self) -> Self:

@@ -6,7 +6,8 @@ import threading
 from collections.abc import Iterator
 
 from store.dbox.account.open_account import OpenAccount
-from store.dbox.volumes.home import Home, homes
+from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.home import Home
 from store.dbox.volumes.roots import Roots
 from store.errors import InvalidError, StoreError
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from store.dbox.account import home_marker
-from store.dbox.volumes.home import homes
+from store.dbox.volumes.find_homes import homes
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 

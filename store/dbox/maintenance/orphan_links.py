@@ -14,7 +14,7 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.dbox.maintenance.release import Tally
 from store.dbox.records.record import StoredRecord
-from store.dbox.volumes.home import NOT_A_HOME, homes
+from store.dbox.volumes.find_homes import NOT_A_HOME, homes
 from store.dbox.volumes.mounts import doubts_from_the_upgrade
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError

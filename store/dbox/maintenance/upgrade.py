@@ -16,7 +16,8 @@ from store.dbox.account import identity
 from store.dbox.account.identity import Identity
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.volumes import registry
-from store.dbox.volumes.home import HOME_ROLES, Home, homes
+from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.home import HOME_ROLES, Home
 from store.dbox.volumes.init_roots import lock
 from store.dbox.volumes.roots import Roots
 from store.errors import NewerFormatError, StoreError, UnavailableError

@@ -12,7 +12,8 @@ from store.dbox.account.home_marker import HomeMarker
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.maintenance.upgrade import record_progress
-from store.dbox.volumes.home import Home, homes
+from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.home import Home
 from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import AccountEntry, Registered
 from store.dbox.volumes.roots import DATA, INDEX, Roots

@@ -17,7 +17,8 @@ from store.dbox.recovery.check import Checker
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.rebuild import rebuild
-from store.dbox.volumes.home import NOT_A_HOME, Home, homes, quarantine
+from store.dbox.volumes.find_homes import NOT_A_HOME, homes
+from store.dbox.volumes.home import Home, quarantine
 from store.dbox.volumes.mounts import doubts_from_the_upgrade
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError, NewerFormatError, UnavailableError

@@ -12,27 +12,26 @@ from store import fs, names
 from store.dbox.volumes.roots import ALT, DATA, INDEX, Roots
 from store.errors import DamagedError, UnavailableError
 
-PRIMARY, ALTERNATE = 0, 1
+# The tier of a mail file: on the data root, or on the alt root.
+PRIMARY = 0
+ALTERNATE = 1
 INBOX_NUMBER = 1
 HOME_ROLES = (DATA, INDEX, ALT)
+"""The roots on which an account can have a home."""
 MOVE_OUT = (
     "move it out of the store once you need none of its mail, since the next purge then frees "
     "the attachments that only it has"
 )
-NOT_A_HOME = (
-    "is not the home of an account, or cannot be read; mount its volume, correct its owner or "
-    f"its place, or {MOVE_OUT}"
-)
-_IN_A_HOME = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage"}
-_UNFINISHED = ".moving"
+_UNFINISHED_SUFFIX = ".moving"
+_MAX_UNFINISHED_STEM = 200  # With its dot and suffix, the name must still fit into 255 bytes.
 _MAP = "storage/map.index"
-_MAIL_FILE = re.compile(r"([mu])\.([1-9][0-9]{0,9})")
+_MAIL_FILE = re.compile(r"(?P<letter>[mu])\.(?P<number>[1-9][0-9]{0,9})")
 _MAIL_PATH = re.compile(r"storage/m\.[0-9]+|mailboxes/\w+/dbox-Mails/u\.[0-9]+")
 _UIDVALIDITY = re.compile(r"uidvalidity\.([0-9a-f]{8})")
 
 
 class FileName(NamedTuple):
-    """m.NUMBER in storage/ if `folder` is 0, else u.NUMBER in that folder."""
+    """Names a mail file: storage/m.NUMBER if `folder` is 0, else u.NUMBER in that folder."""
 
     tier: int
     folder: int
@@ -45,6 +44,7 @@ class FileName(NamedTuple):
 
     @property
     def relative(self) -> str:
+        """The file's path below the home."""
         if self.is_sdbox:
             return f"{folder_directory(self.folder)}/u.{self.number}"
         return f"storage/m.{self.number}"
@@ -54,11 +54,21 @@ class FileName(NamedTuple):
 
 
 def folder_directory(number: int) -> str:
-    """Numbered, so that a rename is one transaction and no name can leave the account."""
+    """Return a mailbox's directory below the home.
+
+    Directories are numbered, so that a rename is one transaction, and no mailbox name can lead out
+    of the account.
+    """
     return f"mailboxes/{names.INBOX if number == INBOX_NUMBER else number}/dbox-Mails"
 
 
 class Home:
+    """The paths of one account, which need not exist.
+
+    An account has a home directory on the data root, and may have one at the same relative path on
+    the index root and on the alt root.
+    """
+
     def __init__(self, roots: Roots, account: str) -> None:
         self.roots = roots
         self.account = account
@@ -66,15 +76,21 @@ class Home:
         self._relative = f"users/{self.below_users}"
         self.data = self.on(DATA)
         self.place_indexes(DATA)
-        with suppress(OSError):  # the error comes again when the account is used
+        with suppress(OSError):  # Whoever uses the account meets the error again.
             self.find_indexes()
 
     def find_indexes(self) -> None:
-        """An account that is older than the index root keeps its indexes where they are."""
-        apart = INDEX in self.roots.paths and not fs.exists(f"{self.data}/{_MAP}.log")
-        self.place_indexes(INDEX if apart else DATA)
+        """Look on disk for the root that has the indexes, and point this object at it.
+
+        An account that is older than the index root keeps its indexes on the data root.
+        """
+        if INDEX in self.roots.paths and not fs.exists(f"{self.data}/{_MAP}.log"):
+            self.place_indexes(INDEX)
+        else:
+            self.place_indexes(DATA)
 
     def place_indexes(self, role: str) -> None:
+        """Look for the indexes on this root from now on. No file is moved."""
         self.indexes = self.on(role)
         self.index_role = role
         self.map_index = f"{self.indexes}/{_MAP}"
@@ -96,7 +112,7 @@ class Home:
         return has_map or any(self.mail_files())
 
     def present_roles(self) -> list[str]:
-        """Those of the roots on which the account has directories, whoever's they are."""
+        """Return the roots on which this home has directories, whichever account's those are."""
         return [
             role
             for role in HOME_ROLES
@@ -105,27 +121,33 @@ class Home:
         ]
 
     def first_link_out_of_the_store(self) -> str | None:
-        """A path of the account that a symbolic link leads out of all of the store's roots."""
+        """Return a path of the account that a symbolic link leads out of all roots, if any."""
         for base in filter(fs.exists, self.everywhere()):
-            for path in (base, *(path for path, _ in fs.walk(base))):
+            paths = [base] + [path for path, _ in fs.walk(base)]
+            for path in paths:
                 status = fs.stat(path, follow=False)
                 is_link = status is not None and fs.is_symlink(status)
+                # The home itself is always tested, since a directory above it may be the link.
                 if (path == base or is_link) and not self.roots.contains(path):
                     return path
         return None
 
     def on(self, role: str) -> str:
+        """Return the home's path on one root. Raises UnavailableError if there is no such root."""
         if role not in self.roots.paths:
             raise UnavailableError(f"this store has no {role} root; set storage.{role}_root")
         return f"{self.roots.paths[role]}/{self._relative}"
 
     def everywhere(self) -> list[str]:
+        """Return the home's path on each root that can have one, whether or not it exists."""
         return [self.on(role) for role in HOME_ROLES if role in self.roots.paths]
 
     def mailbox_index(self, number: int) -> str:
+        """Return the path of a mailbox's snapshot. Its other index files add a suffix to that."""
         return f"{self.indexes}/{folder_directory(number)}/index"
 
     def path(self, name: FileName) -> str:
+        """Return the absolute path of a mail file."""
         return f"{self.on(ALT) if name.tier else self.data}/{name.relative}"
 
     def require_one_name(self, name: FileName) -> None:
@@ -157,106 +179,89 @@ class Home:
                 )
 
     def make_directory(self, role: str, relative: str) -> None:
-        self.on(role)
+        """Create a directory below the home on one root, durably, with any missing parents."""
+        self.on(role)  # This raises if the store has no such root.
         fs.make_directories(self.roots.paths[role], f"{self._relative}/{relative}")
 
     def make_directory_for(self, name: FileName) -> None:
+        """Create the directory of a mail file, durably."""
         self.make_directory(ALT if name.tier else DATA, dirname(name.relative))
 
     def folder_numbers(self) -> list[int]:
-        """Those that have a directory on any root."""
-        found = {name for base in self.everywhere() for name in fs.names_in(f"{base}/mailboxes")}
-        numbers = {int(name) for name in found if name.isascii() and name.isdigit()} - {0}
-        return sorted(numbers | ({INBOX_NUMBER} if names.INBOX in found else set()))
+        """Return the numbers of the mailboxes that have a directory on any root, ascending."""
+        numbers = set()
+        for base in self.everywhere():
+            for name in fs.names_in(f"{base}/mailboxes"):
+                if name == names.INBOX:
+                    numbers.add(INBOX_NUMBER)
+                elif name.isascii() and name.isdigit():
+                    numbers.add(int(name))
+        numbers.discard(0)  # In a FileName, folder 0 means storage/.
+        return sorted(numbers)
 
     def mail_files(self) -> Iterator[FileName]:
-        """Every m.* and u.* file on disk, whether or not the map knows it."""
-        for tier in (PRIMARY, ALTERNATE) if ALT in self.roots.paths else (PRIMARY,):
-            for folder in (0, *self.folder_numbers()):
-                listing = fs.names_in(dirname(self.path(FileName(tier, folder, 0))))
-                for found in filter(None, map(_MAIL_FILE.fullmatch, listing)):
-                    if (found[1] == "u") == bool(folder):
-                        yield FileName(tier, folder, int(found[2]))
+        """Yield every m.* and u.* file on disk, whether or not the map knows it."""
+        tiers = (PRIMARY, ALTERNATE) if ALT in self.roots.paths else (PRIMARY,)
+        for tier in tiers:
+            folders = self.folder_numbers()
+            yield from self._mail_files_in(tier, 0)
+            for folder in folders:
+                yield from self._mail_files_in(tier, folder)
+
+    def _mail_files_in(self, tier: int, folder: int) -> Iterator[FileName]:
+        any_file = FileName(tier, folder, 0)
+        letter = "u" if any_file.is_sdbox else "m"
+        for name in fs.names_in(dirname(self.path(any_file))):
+            match = _MAIL_FILE.fullmatch(name)
+            if match and match["letter"] == letter:
+                yield FileName(tier, folder, int(match["number"]))
 
     def _uidvalidities(self) -> list[int]:
-        found = filter(None, map(_UIDVALIDITY.fullmatch, fs.names_in(self.data)))
-        return [int(each[1], 16) for each in found]
+        matches = (_UIDVALIDITY.fullmatch(name) for name in fs.names_in(self.data))
+        return [int(match[1], 16) for match in matches if match]
 
     def last_uidvalidity(self) -> int:
-        """It is kept as a file's name, which needs no disk block."""
+        """Return the greatest UIDVALIDITY that the account has given out, or 0.
+
+        It is kept as a file's name, which needs no disk block.
+        """
         return max(self._uidvalidities(), default=0)
 
     def next_uidvalidity(self, above: int = 0) -> int:
-        """Greater than any before. Only under the account lock."""
-        before = self._uidvalidities()
-        value = max(int(time.time()), above + 1, *(old + 1 for old in before))
+        """Give out a UIDVALIDITY that is greater than `above`, and than any before.
+
+        The caller holds the account lock.
+        """
+        earlier = self._uidvalidities()
+        value = max(int(time.time()), above + 1, max(earlier, default=0) + 1)
         fs.File.create(f"{self.data}/uidvalidity.{value:08x}").close()
-        fs.sync_directory(self.data)
-        for old in before:
+        fs.sync_directory(self.data)  # The new name must be durable before the old ones go.
+        for old in earlier:
             fs.unlink(f"{self.data}/uidvalidity.{old:08x}")
         return value
 
     def quarantine(self, name: str, chunks: Iterable[bytes]) -> str:
+        """Keep these bytes, durably, in the account's quarantine, and return their path."""
         return quarantine(self.roots.data, f"{self._relative}/", name, chunks)
 
 
 def quarantine(root: str, below: str, name: str, chunks: Iterable[bytes]) -> str:
-    """Keep, durably, what is about to be removed. Nothing in quarantine is ever deleted."""
+    """Keep, durably, what is about to be removed, and return its path.
+
+    `below` is empty or ends with a slash. Nothing in quarantine is ever deleted.
+    """
     fs.make_directories(root, f"{below}quarantine")
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    fs.replace(path := f"{root}/{below}quarantine/{stamp}-{secrets.token_hex(3)}-{name}", chunks)
+    path = f"{root}/{below}quarantine/{stamp}-{secrets.token_hex(3)}-{name}"
+    fs.replace(path, chunks)
     return path
 
 
-def homes(roots: Roots) -> dict[str, str | None]:
-    """Every directory, on any root, that is placed like a home, and the account that it is for.
-
-    That is None for a wrong name, and for a directory above homes that cannot be listed.
-    """
-    found: dict[str, str | None] = {}
-    for role in roots.paths.keys() & HOME_ROLES:
-        users = f"{roots.paths[role]}/users"
-        for path, reachable in _below(users, roots.home.count("/") + 1):
-            home = path.removeprefix(f"{users}/")
-            found[path] = names.account_at(roots.home, home) if reachable else None
-    return found
-
-
-def _below(directory: str, depth: int) -> Iterator[tuple[str, bool]]:
-    try:
-        children = filter(_may_hold_homes, fs.names_in(directory))
-        paths = [f"{directory}/{name}" for name in children]
-        statuses = {path: fs.stat(path) for path in paths}
-    except OSError:
-        yield directory, False
-        return
-    for path, status in statuses.items():
-        if not status:
-            yield path, False  # a symbolic link to a volume that is away
-        elif fs.is_directory(status):
-            if depth > 1:
-                yield from _below(path, depth - 1)
-            else:
-                yield path, True
-                yield from ((nested, False) for nested in _nested_homes(path))
-
-
 def unfinished_copy_of(home: str) -> str:
-    """Where a rename puts this home together, if it must be copied from another volume."""
-    return f"{dirname(home)}/.{basename(home)[:200]}{_UNFINISHED}"
+    """Return where a rename puts this home together, if it must be copied from another volume."""
+    return f"{dirname(home)}/.{basename(home)[:_MAX_UNFINISHED_STEM]}{_UNFINISHED_SUFFIX}"
 
 
-def _may_hold_homes(name: str) -> bool:
-    is_unfinished = name.startswith(".") and name.endswith(_UNFINISHED)
-    return name != "lost+found" and not is_unfinished
-
-
-def _nested_homes(directory: str) -> Iterator[str]:
-    """The homes that somebody has copied or moved into this directory, at any depth."""
-    with suppress(OSError):  # whoever uses the account meets the error again
-        for name in set(fs.names_in(directory)) - _IN_A_HOME:
-            path = f"{directory}/{name}"
-            if fs.exists(f"{path}/storage") and fs.exists(f"{path}/mailboxes"):
-                yield path
-            elif fs.is_directory(fs.stat(path, follow=False)):
-                yield from _nested_homes(path)
+def is_unfinished_copy(name: str) -> bool:
+    """Whether a directory with this name is one that unfinished_copy_of() has named."""
+    return name.startswith(".") and name.endswith(_UNFINISHED_SUFFIX)

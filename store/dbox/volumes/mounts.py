@@ -32,6 +32,7 @@ def require_mounted(home: Home, role: str) -> None:
 
 
 def _has_a_known_child(roots: Roots, directory: str, prefix: str) -> bool:
+    """Whether anything is in the directory that the registry expects, which shows it mounted."""
     witness = roots.mount_witnesses.get(directory)
     if witness and fs.exists(directory + witness):
         return True
@@ -43,7 +44,7 @@ def _has_a_known_child(roots: Roots, directory: str, prefix: str) -> bool:
 
 
 def doubts_from_the_upgrade(roots: Roots) -> Iterator[tuple[str, str]]:
-    """The directories that have been empty since the upgrade, each with what to do about it.
+    """Yield each directory that has been empty since the upgrade, and what to do about it.
 
     Format version 1 kept no record of accounts, so such a directory may hide any number of them.
     """

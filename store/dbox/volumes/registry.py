@@ -79,10 +79,11 @@ class Registry:
 
     def __init__(self, roots: list[str], template: str) -> None:
         self._roots = roots
+        self._other_roots = roots[1:]
         self._template = template
 
     def paths(self, account: str) -> list[str]:
-        """Each copy of the account's entry, that in the data root first."""
+        """Return the path of each copy of the account's entry, that in the data root first."""
         home = names.home_of(self._template, account)
         return [f"{root}/{DIRECTORY}/{home}" for root in self._roots]
 
@@ -91,7 +92,10 @@ class Registry:
         return any(map(fs.exists, self.paths(account)))
 
     def read(self, account: str) -> Registered | None:
-        """The account's entry, with the furthest progress that any copy of it has."""
+        """Return the account's entry with the furthest progress that any copy has, or None.
+
+        Raises DamagedError only if the copy in the data root is damaged.
+        """
         first, *others = self.paths(account)
         found = _read(first, account)
         for path in others:
@@ -105,7 +109,7 @@ class Registry:
         """Add or replace an entry, durably."""
         home = names.home_of(self._template, entry.account)
         content = header.encode(MAGIC, asdict(entry)) * 2 + _encode_progress(progress)
-        for root in self._roots[1:]:
+        for root in self._other_roots:
             if not fs.exists(f"{root}/{markers.NAME}"):
                 raise markers.missing(root, "attachments")
         for root in self._roots:
@@ -123,13 +127,16 @@ class Registry:
 
     def clear_second_copy(self) -> None:
         """Drop what the attachment volume remembers. Each entry is copied again when next used."""
-        for root in self._roots[1:]:
+        for root in self._other_roots:
             accounts = Registry([root], self._template)
             for account in list(accounts.accounts()):
                 accounts.remove(account)
 
     def children(self, prefix: str) -> list[str]:
-        """The names that should be in a directory below `users/`. The prefix ends with a slash."""
+        """Return the names that should be in a directory below `users/`.
+
+        The prefix is that directory's relative path with a slash at its end, or is empty.
+        """
         found: set[str] = set()
         for root in self._roots:
             with suppress(NotADirectoryError):
@@ -137,7 +144,7 @@ class Registry:
         return sorted(found)
 
     def accounts(self, prefix: str = "", *, shuffled: bool = False) -> Iterator[str]:
-        """The known accounts whose homes are below this prefix."""
+        """Yield the known accounts whose homes are below this prefix."""
         is_last_level = prefix.count("/") == self._template.count("/")
         children = self.children(prefix)
         if shuffled:
@@ -158,7 +165,7 @@ class Registry:
         return False
 
     def entries(self, prefix: str = "") -> Iterator[AccountEntry]:
-        """The entries that can be read. The checker reports the others."""
+        """Yield the entries below this prefix that can be read. The checker reports the others."""
         for account in self.accounts(prefix):
             registered = None
             with suppress(DamagedError, OSError):
@@ -174,14 +181,17 @@ def _read(path: str, account: str) -> Registered | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     stored, end, has_both_headers = header.decode_twin(MAGIC, header.InMemory(content), path)
-    known = {each.name: stored[each.name] for each in fields(AccountEntry) if each.name in stored}
+    keys = (field.name for field in fields(AccountEntry))
+    known = {key: stored[key] for key in keys if key in stored}  # A later release may add others.
     entry = AccountEntry(**known)
     if entry.account != account:
         raise DamagedError(f"{path} is the entry of {entry.account}")
-    return Registered(entry, _decode_progress(content[end:]), content[:end], has_both_headers, True)
+    progress = _decode_progress(content[end:])
+    return Registered(entry, progress, content[:end], has_both_headers, is_in_every_copy=True)
 
 
 def _merged(first: Registered | None, other: Registered | None) -> Registered | None:
+    """Combine two copies of an entry. Where they disagree, the first counts."""
     if first and other and first.entry.id == other.entry.id:
         progress = max(first.progress, other.progress)
         return first._replace(progress=progress, is_in_every_copy=first.encoded == other.encoded)
@@ -201,7 +211,7 @@ class ProgressSlot:
         self._file: fs.File | None = None
 
     def read(self) -> Progress | None:
-        """None if the entry has changed. The file stays open until close()."""
+        """Return the progress, or None if the entry has changed. The file is open until close()."""
         try:
             self._file = self._file or fs.File.for_append(self._paths[0])
         except FileNotFoundError:
@@ -212,7 +222,10 @@ class ProgressSlot:
         return _decode_progress(content[len(self._entry) :])
 
     def write(self, progress: Progress) -> None:
-        """A failure only leaves the progress further behind, so it is not an error."""
+        """Overwrite the progress in every copy, without a sync.
+
+        A failure only leaves the progress further behind, so it is not an error.
+        """
         slot = _encode_progress(progress)
         try:
             self._file = self._file or fs.File.for_append(self._paths[0])
@@ -224,6 +237,7 @@ class ProgressSlot:
             return
 
     def close(self) -> None:
+        """Close the entry's file. The next read() or write() opens it again."""
         if self._file:
             self._file.close()
             self._file = None
@@ -235,8 +249,9 @@ def _encode_progress(progress: Progress) -> bytes:
 
 
 def _decode_progress(slot: bytes) -> Progress:
-    """A slot that a power cut has torn says nothing."""
-    packed, stored = slot[: _PROGRESS.size], slot[_PROGRESS.size : _SLOT_SIZE]
+    """Return the progress in a slot, or all zeros if a power cut has torn it."""
+    packed = slot[: _PROGRESS.size]
+    stored = slot[_PROGRESS.size : _SLOT_SIZE]
     if stored != header.checksum(packed).to_bytes(_CHECKSUM_SIZE, "little"):
         return Progress()
     return Progress(*_PROGRESS.unpack(packed))

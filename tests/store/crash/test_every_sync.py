@@ -41,7 +41,7 @@ WHERE = {
     "Salvage.run:fs": scenario(SHARED, "sdbox", Trial.kill_then_rebuild),
     "Relocation._empty:": scenario("altmove", "sdbox"),
     "CopyOut._write:": scenario("purge", "mdbox"),
-    "Marking._claim:": scenario("first save", "mdbox", Trial.kill_then_read),
+    "RootInitializer._claim:": scenario("first save", "mdbox", Trial.kill_then_read),
     "WriteHandle.run:": scenario("expunge", "mdbox"),
     "sync_names": scenario("first save", "sdbox"),
     "SdboxWriter.write:": scenario("first save", "sdbox"),

@@ -33,7 +33,7 @@ def volume(open_store, root, tmp_path):
 
 def test_store_whose_creation_was_cut_short_is_not_there_yet(root, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("store.dbox.volumes.init_roots.Marking._claim", failing("EIO"))
+        patch.setattr("store.dbox.volumes.init_roots.RootInitializer._claim", failing("EIO"))
         with pytest.raises(OSError, match="Input/output"):
             Store(root)
     with pytest.raises(NotFoundError):
