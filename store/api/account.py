@@ -125,7 +125,7 @@ class Account:
         """Move all that was received by then to the alt root, or back. Return how many moved."""
         account, limit = self._account, before.timestamp()
         with account.roots.maintenance():
-            rows = (row for _, rows in altmove_convert.listed(account) for row in rows)
+            rows = (row for _, rows in altmove_convert.rows_by_mailbox(account) for row in rows)
             map_uids = {row.map_uid for row in rows if row.received <= limit}
             return altmove_convert.altmove(account, map_uids, PRIMARY if reverse else ALTERNATE)
 

@@ -14,15 +14,15 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.orphan_links import sweep
-from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.release import MaintenanceRun
 from store.dbox.maintenance.rename_account import rename
 from store.dbox.maintenance.upgrade import upgrade
 from store.dbox.recovery import backup, backup_names
-from store.dbox.recovery.backup import AccountBackup, Run
+from store.dbox.recovery.backup import AccountBackup, BackupRun
 from store.dbox.recovery.copy_account import Transferred
 from store.dbox.recovery.loss import restart_if_deleted
 from store.dbox.recovery.repair import Repair
-from store.dbox.recovery.restore import Restore, Wish
+from store.dbox.recovery.restore import Restore, RestoreRequest
 from store.dbox.volumes.home import Home
 from store.dbox.volumes.roots import Roots
 from store.errors import (
@@ -52,8 +52,8 @@ def back_up(
         stack.enter_context(roots.maintenance(shared=True))
         copies = stack.enter_context(closing(_open_destination(roots, directory, create)))
         stack.enter_context(copies.roots.maintenance())
-        tally, advance = Tally(copies.roots), counter(progress, accounts.all())
-        run = Run(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
+        tally, advance = MaintenanceRun(copies.roots), counter(progress, accounts.all())
+        run = BackupRun(result, advance, tally, Repair(copies.roots), partial(_writable, roots))
         not_renamed = _follow_renames(roots, copies.roots, result)
         names = [name for name in _names(accounts) if name not in not_renamed]
         held = [name for name in _names(copies) if name not in not_renamed]
@@ -215,7 +215,7 @@ def _follow_renames(source: Roots, copy: Roots, result: Transferred) -> set[str]
     return {*left, *left.values()}
 
 
-def _tend_orphan(held: OpenAccount, run: Run, give_up: bool) -> None:
+def _tend_orphan(held: OpenAccount, run: BackupRun, give_up: bool) -> None:
     """An account of the backup that the store does not know. Its absence proves no deletion."""
     taken = index_copy.take(held)
     if give_up:
@@ -223,7 +223,7 @@ def _tend_orphan(held: OpenAccount, run: Run, give_up: bool) -> None:
     elif count := len(taken.guids()):
         problem = f"{held.home.account} is not in the store"
         raise ConflictError(f"{problem}. {backup.how_to_restore(held, count)}")
-    purge.purge(held, run.tally)
+    purge.purge(held, run.maintenance)
 
 
 def _todays_share(copy: Roots, accounts: list[str]) -> set[str]:
@@ -243,7 +243,7 @@ def restore(
     accounts: OpenAccounts,
     account: str | None,
     directory: fs.PathName,
-    wish: Wish,
+    wish: RestoreRequest,
     selector: Selector | None,
     progress: Progress | None,
 ) -> Transferred:

@@ -55,7 +55,7 @@ class Sharing:
         self._node.state()  # while the ledger is away, nothing is taken in
         moved = reattach.adopt_moved_homes(self._roots)
         miscounted = recount.recount(self._node, self._links, on_request=True)
-        reattach.counted(self._roots, moved)
+        reattach.mark_counted(self._roots, moved)
         return miscounted
 
     def retire(self, name: str) -> None:

@@ -11,9 +11,9 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.compact import compact as compact_account
-from store.dbox.maintenance.move_attachments import relink
+from store.dbox.maintenance.move_attachments import move_account_attachments
 from store.dbox.maintenance.orphan_links import sweep
-from store.dbox.maintenance.release import Purged, Tally
+from store.dbox.maintenance.release import MaintenanceRun, Purged
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.health import require_healthy
 from store.dbox.recovery.repair import Repair, check_account, check_shared
@@ -67,7 +67,7 @@ def purge_accounts(
     """One account's trouble does not stop the others, but it does stop the sweep."""
     roots = accounts.roots
     with roots.maintenance(shared=dry_run):
-        tally = Tally(roots, erase=erase)
+        tally = MaintenanceRun(roots, erase=erase)
         problems = tally.result.problems
         for account in [accounts.get(only)] if only else accounts.all():
             try:
@@ -100,7 +100,7 @@ def sharing(accounts: OpenAccounts) -> "Sharing":
 def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved:
     roots, messages = accounts.roots, 0
     with roots.maintenance():
-        tally, advance = Tally(roots), counter(progress, accounts.all())
+        tally, advance = MaintenanceRun(roots), counter(progress, accounts.all())
         for account in accounts.all():
             roots.require_space(DATA, ATTACHMENTS)
             try:
@@ -109,7 +109,7 @@ def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved
                 tally.result.problems.append(about(account.name, error))
                 continue
             try:
-                messages += relink(account, tally)
+                messages += move_account_attachments(account, tally)
                 with account.reading() as indexes:
                     advance(indexes.map.messages)
             except DamagedError as error:

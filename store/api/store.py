@@ -22,7 +22,7 @@ from store.dbox.recovery.copy_account import Transferred
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.give_up import GivenUp, give_up
 from store.dbox.recovery.health import require_usable
-from store.dbox.recovery.restore import Wish
+from store.dbox.recovery.restore import RestoreRequest
 from store.dbox.volumes.init_roots import Marking
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.errors import NotFoundError
@@ -174,7 +174,7 @@ class Store:
         """
         account = None if address is None else names.account_name(address)
         only = None if mailbox is None else names.mailbox_name(mailbox)
-        wish = Wish(only, None, deleted, dry_run)
+        wish = RestoreRequest(only, None, deleted, dry_run)
         return backups.restore(self._accounts, account, directory, wish, select, progress)
 
     def adopt(self) -> None:
@@ -184,7 +184,7 @@ class Store:
         with self._roots.maintenance():
             reattach.take_ownership(self._roots)
             if not self._roots.attachments.is_member:  # or the recount takes them in
-                reattach.counted(self._roots, reattach.adopt_moved_homes(self._roots))
+                reattach.mark_counted(self._roots, reattach.adopt_moved_homes(self._roots))
         if self._roots.attachments.bucket:
             maintenance.sharing(self._accounts).adopt()
 

@@ -13,29 +13,35 @@ from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 
 
-class Copy(NamedTuple):
+class CopiedHome(NamedTuple):
+    """A home whose files are not those that the registry expects at its path."""
+
     path: str
     account: str | None
-    """The account in whose place it lies."""
+    """The account in whose place the copy lies."""
     original: bytes | None
-    """The id of the account that it is a copy of. None if it cannot be read."""
+    """The id of the account that it is a copy of. None if the copy cannot be read."""
 
 
-def find_copies(roots: Roots) -> list[Copy]:
-    """Every home whose files are not those that the registry expects there."""
+def find_copies(roots: Roots) -> list[CopiedHome]:
+    """Return the homes, on all roots, that are copies or may be copies."""
     copies = []
     for path, account in sorted(homes(roots).items()):
-        expected = None
-        with suppress(DamagedError, OSError):
-            registered = roots.registry.read(account) if account else None
-            expected = registered.entry.id if registered else None
+        expected_id = _registered_id(roots, account) if account else None
         try:
             marker = home_marker.read(path)
-            found = marker.id if marker else home_marker.id_of_unmarked(path)
+            found_id = marker.id if marker else home_marker.id_of_unmarked(path)
         except OSError:
-            if not expected:
-                copies.append(Copy(path, account, None))
+            if not expected_id:
+                copies.append(CopiedHome(path, account, original=None))
             continue
-        if found and found != expected:
-            copies.append(Copy(path, account, found))
+        if found_id and found_id != expected_id:
+            copies.append(CopiedHome(path, account, found_id))
     return copies
+
+
+def _registered_id(roots: Roots, account: str) -> bytes | None:
+    with suppress(DamagedError, OSError):
+        if registered := roots.registry.read(account):
+            return registered.entry.id
+    return None

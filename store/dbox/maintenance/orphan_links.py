@@ -1,7 +1,12 @@
-"""Collect the links that no record names, and temporary files. The caller has the maintenance lock.
+"""The sweep: collect the attachment links that no record names, and temporary files.
 
-Safety rests on the leases alone. Whoever made a candidate has, once they are waited out, either
-logged a record that names it or given up. The grace counts from when a link was made.
+1. List the candidates: all links that were made longer ago than the grace.
+2. Wait out the leases. Whoever made a candidate has then either logged a record that names it, or
+   given up. Safety rests on this step alone, and not on the grace or the clock.
+3. Strike off every link that a record of any account names.
+4. Release the rest.
+
+The caller has the maintenance lock.
 """
 
 import time
@@ -12,7 +17,7 @@ from store import fs
 from store.attachments.links import parse_link
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
-from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.release import MaintenanceRun
 from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import NOT_A_HOME, homes
 from store.dbox.volumes.mounts import doubts_from_the_upgrade
@@ -21,83 +26,107 @@ from store.errors import DamagedError
 
 
 def sweep(
-    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], tally: Tally, dry_run: bool
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], run: MaintenanceRun, dry_run: bool
 ) -> None:
-    """Raises, and removes nothing, if any account or live record cannot be read."""
-    attachments, settled = roots.attachments.local, time.time() - roots.options.grace
+    """Release the links on disk that no record names, and remove old temporary files.
+
+    Raises, and releases nothing, if any account or live record cannot be read. `accounts` is called
+    again after the leases are waited out, so that accounts created meanwhile are seen.
+    """
+    attachments = roots.attachments.local
+    cutoff = time.time() - roots.options.grace
     if not dry_run:
-        attachments.fanout.mark_all(every_level=True)  # raises if any is another store's
-    candidates = {link for link in attachments.links() if parse_link(link).created <= settled}
-    loose = [path for path in attachments.loose_files() if _is_old_temporary(path, settled)]
-    loose += (path for path, _ in fs.walk(f"{roots.data}/spool"))
-    per_account = {each.home.account: _temporaries(each, settled) for each in accounts()}
-    for account, _ in _settled(roots, accounts, not dry_run):
-        # Index files are staged under the account lock, so none of these was in use after that.
-        for path in [] if dry_run else per_account.get(account.name, []):
-            fs.unlink(path)
+        attachments.fanout.mark_all(every_level=True)  # Raises if a directory is another store's.
+    candidates = {link for link in attachments.links() if parse_link(link).created <= cutoff}
+    temporaries = [path for path in attachments.loose_files() if _is_old_temporary(path, cutoff)]
+    temporaries += (path for path, _ in fs.walk(f"{roots.data}/spool"))
+    temporaries_in_homes = {
+        account.name: _old_temporaries(account, cutoff) for account in accounts()
+    }
+
+    for account, _ in _verified_accounts(roots, accounts, wait_for_writers=not dry_run):
+        if not dry_run:
+            # Index files are staged under the account lock. We have had that lock since the
+            # temporary files were listed, so none of them is in use any more.
+            for path in temporaries_in_homes.get(account.name, []):
+                fs.unlink(path)
         if candidates:
-            candidates.difference_update(_named_links(account))
+            candidates.difference_update(_links_in_records(account))
+
     for link in sorted(candidates):
-        tally.count_link(link)
+        run.count_link(link)
         if not dry_run:
             attachments.release([link])
     if not dry_run:
-        _remove_loose(roots, loose)
-
-
-def _settled(
-    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], for_good: bool
-) -> Iterator[tuple[OpenAccount, list[str]]]:
-    """Every account, with the links that it has yet to release. Raises if one may be missed."""
-    if for_good:
-        roots.wait_out_leases()
-    if strangers := [path for path, name in homes(roots).items() if not name]:
-        raise DamagedError(f"{strangers[0]} {NOT_A_HOME}")
-    for _, problem in doubts_from_the_upgrade(roots):
-        raise DamagedError(problem)
-    for account in accounts():
-        with account.locked() if for_good else account.reading() as indexes:
-            if indexes.map.log.damage:
-                raise account.home.damaged(indexes.map.log.damage)
-            account.identity.require_own()
-            if loss := account.identity.loss:
-                raise DamagedError(f"{account.name}: {loss}")
-            owed = list(indexes.map.garbage_links)
-        yield account, owed
-    roots.verify(reading=not for_good)  # a volume that left meanwhile would have hidden accounts
+        _remove_loose_files(roots, temporaries)
 
 
 def all_links(
-    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], for_good: bool
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], wait_for_writers: bool
 ) -> Iterator[str]:
-    """Each reference once. With `for_good`, none that was added before the call is left out."""
-    for account, owed in _settled(roots, accounts, for_good):
-        yield from owed
-        yield from _named_links(account)
+    """Yield each attachment reference of the store once, with those that await their release.
+
+    With `wait_for_writers`, none that was added before the call is left out.
+    """
+    for account, garbage_links in _verified_accounts(roots, accounts, wait_for_writers):
+        yield from garbage_links
+        yield from _links_in_records(account)
 
 
-def _remove_loose(roots: Roots, temporaries: list[str]) -> None:
+def _verified_accounts(
+    roots: Roots, accounts: Callable[[], Iterable[OpenAccount]], wait_for_writers: bool
+) -> Iterator[tuple[OpenAccount, list[str]]]:
+    """Yield every account, with the links that it has yet to release.
+
+    Raises if an account or a message may be missed. The last such test comes after the last
+    account, so the caller must reach the end before it releases anything.
+    """
+    if wait_for_writers:
+        roots.wait_out_leases()
+    for path, name in homes(roots).items():
+        if not name:
+            raise DamagedError(f"{path} {NOT_A_HOME}")
+    for _, problem in doubts_from_the_upgrade(roots):
+        raise DamagedError(problem)
+    for account in accounts():
+        with account.locked() if wait_for_writers else account.reading() as indexes:
+            indexes.require_sound_map()
+            account.identity.require_own()
+            if loss := account.identity.loss:
+                raise DamagedError(f"{account.name}: {loss}")
+            garbage_links = list(indexes.map.garbage_links)
+        yield account, garbage_links
+    # A volume that was unmounted meanwhile would have hidden accounts.
+    roots.verify(reading=not wait_for_writers)
+
+
+def _links_in_records(account: OpenAccount) -> Iterator[str]:
+    """Yield the links that the account's records name. Raises if a live one is unreadable."""
+    rows = (row for row in inventory.map_rows(account) if row.has_references)
+    for row, stored in inventory.records(account, rows):
+        if isinstance(stored, StoredRecord):
+            yield from stored.record.links
+        elif row.refcount:
+            raise DamagedError(f"{account.name}: {stored}; run 'lmtp-deliver check --repair'")
+
+
+def _remove_loose_files(roots: Roots, temporaries: list[str]) -> None:
+    """Remove these temporary files, and then the shared names of blobs that have no link left."""
     for path in temporaries:
         fs.unlink(path)
-    for path in roots.attachments.local.loose_files():
+    attachments = roots.attachments.local
+    for path in attachments.loose_files():
         if not basename(path).startswith(fs.TEMP_PREFIX):
-            roots.attachments.local.drop_if_unused(path)
+            attachments.drop_if_unused(path)
 
 
-def _is_old_temporary(path: str, settled: float) -> bool:
-    status = fs.stat(path) if basename(path).startswith(fs.TEMP_PREFIX) else None
-    return status is not None and status.st_mtime <= settled
+def _old_temporaries(account: OpenAccount, cutoff: float) -> list[str]:
+    paths = (path for directory in account.home.everywhere() for path, _ in fs.walk(directory))
+    return [path for path in paths if _is_old_temporary(path, cutoff)]
 
 
-def _temporaries(account: OpenAccount, settled: float) -> list[str]:
-    paths = (path for base in account.home.everywhere() for path, _ in fs.walk(base))
-    return [path for path in paths if _is_old_temporary(path, settled)]
-
-
-def _named_links(account: OpenAccount) -> Iterable[str]:
-    split = (row for row in inventory.map_rows(account) if row.has_references)
-    for row, found in inventory.records(account, split):
-        if isinstance(found, StoredRecord):
-            yield from found.record.links
-        elif row.refcount:
-            raise DamagedError(f"{account.name}: {found}; run 'lmtp-deliver check --repair'")
+def _is_old_temporary(path: str, cutoff: float) -> bool:
+    if not basename(path).startswith(fs.TEMP_PREFIX):
+        return False
+    status = fs.stat(path)
+    return status is not None and status.st_mtime <= cutoff

@@ -23,31 +23,36 @@ from store.errors import ConflictError, NotFoundError
 
 
 def rename(roots: Roots, old: str, new: str, meanwhile: Callable[[], object]) -> None:
-    """`meanwhile` runs while mail for both names is deferred, and again if this is repeated."""
+    """Rename an account, or finish a rename that was cut short.
+
+    `meanwhile` runs while mail for both names is deferred, and again if the call is repeated.
+    """
     if old == new:
         raise ConflictError(f"{old} has that name already")
-    source, target = Home(roots, old), Home(roots, new)
+    source = Home(roots, old)
+    target = Home(roots, new)
     registered = roots.registry.read(old)
     if not registered or registered.entry.renaming != (old, new):
         registered = _begin(source, target)
     meanwhile()
-    final = roots.registry.read(new)
-    if not final or final.entry.renaming:
+    under_new_name = roots.registry.read(new)
+    if not under_new_name or under_new_name.entry.renaming:
         _move_home(source, target, registered.entry)
-        roots.registry.write(
-            replace(registered.entry, account=new, renaming=()), registered.progress
-        )
+        final_entry = replace(registered.entry, account=new, renaming=())
+        roots.registry.write(final_entry, registered.progress)
     roots.registry.remove(old)
 
 
 def _begin(source: Home, target: Home) -> Registered:
-    roots, names = source.roots, (source.account, target.account)
+    """Mark the entries of both names as being renamed. Return the entry of the old name."""
+    roots = source.roots
+    names = (source.account, target.account)
     was_moved_by_hand = _was_moved_by_hand(source, target)
     if not was_moved_by_hand:
         account = OpenAccount(source)
         if not account.exists():
             raise NotFoundError(f"there is no account {source.account} in {roots.data}")
-        with account.locked():  # which verifies the account, and registers it if need be
+        with account.locked():  # Taking the lock verifies the account, and registers it if need be.
             pass
     data = target.data if was_moved_by_hand and not fs.exists(source.data) else source.data
     timeout = roots.options.lock_timeout
@@ -56,47 +61,56 @@ def _begin(source: Home, target: Home) -> Registered:
         assert registered
         _require_free(target, registered.entry, names, was_moved_by_hand)
         entry = replace(registered.entry, renaming=names)
-        # The new name first: once the old one is barred, nothing may stop the rename.
+        # The new name is taken first. Once the old one is barred, nothing may stop the rename.
         roots.registry.write(replace(entry, account=target.account), registered.progress)
         roots.registry.write(entry, registered.progress)
     return registered._replace(entry=entry)
 
 
 def _was_moved_by_hand(source: Home, target: Home) -> bool:
-    """Whether each part is in exactly one of the two places, and some are in the new one."""
+    """Return whether each part of the home is under exactly one name, and some under the new."""
     registered = source.roots.registry.read(source.account)
     if not registered or registered.entry.renaming:
         return False
     entry = registered.entry
-    here, there = identity.markers_of(source), identity.markers_of(target)
-    is_own = all(marker.id == entry.id for marker in (*here.values(), *there.values()))
-    is_whole = all((role in here) != (role in there) for role in entry.parts)
-    return bool(there) and is_own and is_whole
+    at_source = identity.markers_of(source)
+    at_target = identity.markers_of(target)
+    markers = [*at_source.values(), *at_target.values()]
+    is_own = all(marker.id == entry.id for marker in markers)
+    is_whole = all((role in at_source) != (role in at_target) for role in entry.parts)
+    return bool(at_target) and is_own and is_whole
 
 
 def _require_free(
     target: Home, entry: AccountEntry, names: tuple[str, str], was_moved_by_hand: bool
 ) -> None:
-    taken = target.roots.registry.read(target.account)
-    if taken and taken.entry.renaming != names:
+    """Raise unless the new name has no account, and there is room for each part of the home."""
+    existing = target.roots.registry.read(target.account)
+    if existing and existing.entry.renaming != names:
         raise ConflictError(f"there is an account {target.account} already")
     moved = identity.markers_of(target) if was_moved_by_hand else {}
-    for role in (role for role in entry.parts if role not in moved):
+    for role in entry.parts:
+        if role in moved:
+            continue
         if fs.names_in(target.on(role)):
             raise ConflictError(f"{target.on(role)} is in the way; {MOVE_OUT}")
-        if not taken:
+        if not existing:
             require_mounted(target, role)
 
 
 def _move_home(source: Home, target: Home, entry: AccountEntry) -> None:
-    for role in (role for role in HOME_ROLES if role in entry.parts):
-        old, new = source.on(role), target.on(role)
+    for role in HOME_ROLES:
+        if role not in entry.parts:
+            continue
+        old = source.on(role)
+        new = target.on(role)
         if not home_marker.read(new):
             fs.make_directories(source.roots.paths[role], dirname(f"users/{target.below_users}"))
             _move_directory(old, new)
         if fs.exists(old):
             _remove_original(old, new)
-        # Only now, or a crash could leave both the original and a copy that seems finished.
+        # The marker gets the new name last. Otherwise a crash could leave both the original and a
+        # copy that seems finished.
         home_marker.write(target, role, entry.id)
 
 
@@ -128,24 +142,26 @@ def _copy_tree(old: str, new: str) -> None:
 
 
 def _remove_original(old: str, new: str) -> None:
-    """After a copy to another volume. A file goes only if the new home has the same bytes."""
-    found = list(fs.walk(old))
-    files = [path for path, status in found if not fs.is_directory(status)]
+    """Remove a home that was copied to another volume. Raises if any file differs from its copy."""
+    tree = list(fs.walk(old))
+    files = [path for path, status in tree if not fs.is_directory(status)]
     for path in files:
         if not _has_same_bytes(path, new + path.removeprefix(old)):
             raise ConflictError(f"{path} differs from its copy in {new}; move one of the two away")
     fs.remove_durably(files)
-    for path, _ in reversed(found):
+    for path, _ in reversed(tree):
         fs.remove_directory(path)
     fs.remove_directory(old)
 
 
 def _has_same_bytes(original: str, copy: str) -> bool:
-    status, other = fs.stat(original), fs.stat(copy)
-    if not status or not other or status.st_size != other.st_size:
+    status = fs.stat(original)
+    copy_status = fs.stat(copy)
+    if not status or not copy_status or status.st_size != copy_status.st_size:
         return False
-    if fs.real_path(original) == fs.real_path(copy):  # a link is no copy
+    if fs.real_path(original) == fs.real_path(copy):  # A symbolic link is no copy.
         return False
-    with fs.File(original) as first, fs.File(copy) as second:
-        chunks = (frames.chunks_of(file, 0, status.st_size) for file in (first, second))
-        return all(one == two for one, two in zip(*chunks, strict=True))
+    with fs.File(original) as original_file, fs.File(copy) as copy_file:
+        expected = frames.chunks_of(original_file, 0, status.st_size)
+        actual = frames.chunks_of(copy_file, 0, status.st_size)
+        return all(one == other for one, other in zip(expected, actual, strict=True))

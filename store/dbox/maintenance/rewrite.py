@@ -1,11 +1,18 @@
-"""Empty mail files: copy their live records out, and drop them. Nothing is ever truncated.
+"""Rewrite mail files: copy out the records that stay, and discard the files. None is truncated.
 
-Purge, altmove and conversion differ only in which files they choose and where records go.
-The caller has the maintenance lock. References are handed over with their records.
+Purge, compaction, altmove and conversion differ only in which files they choose and where records
+go. The caller has the maintenance lock. Each batch of files goes through these steps.
+
+1. Lock each m.* file against appends, and quarantine whatever it holds that no row names.
+2. Copy the records that stay, verified, and sync the copies. A crash leaves copies that no index
+   names, which a later purge drops.
+3. In one transaction, point the rows at the copies, drop the other rows, and list the old files
+   and the dropped records' links as garbage. A copy takes over the links of its original.
+4. Remove the garbage. A crash only delays that.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import groupby
 
 from store import fs
@@ -16,175 +23,242 @@ from store.dbox.account.transaction import Transaction
 from store.dbox.files import inventory, mailfile
 from store.dbox.mailbox import expunge_notes
 from store.dbox.maintenance import release
-from store.dbox.maintenance.orphan_records import Strays
-from store.dbox.maintenance.release import Tally
-from store.dbox.maintenance.rewrite_copy import CopyOut, Rewrite
-from store.dbox.maintenance.rewrite_plan import Survey
+from store.dbox.maintenance.orphan_records import OrphanRecords
+from store.dbox.maintenance.release import MaintenanceRun
+from store.dbox.maintenance.rewrite_copy import EditRecord, RecordCopier
+from store.dbox.maintenance.rewrite_plan import RewritePlan, file_size
 from store.dbox.read import reader
 from store.dbox.records.record import StoredRecord
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
-_SINGLES_AT_ONCE = 200
+_SDBOX_FILES_AT_ONCE = 200
+
 Destination = Callable[[MapRow], FileName]
-"""The tier and folder for a live row, and for a u.* file its number too."""
+"""Gives the tier and folder that a record is to be copied to, and for a u.* file its number too."""
 
 
-class Relocation:
-    """`wanted` chooses rows whose files are to be emptied. By default, those due for purging."""
+def _same_directory(row: MapRow) -> FileName:
+    return row.name
+
+
+class FileRewriter:
+    """Rewrites files of one account. A damaged file is skipped, and named in the run's problems."""
 
     def __init__(
         self,
         account: OpenAccount,
-        tally: Tally,
+        run: MaintenanceRun,
         wanted: Callable[[MapRow], bool] | None = None,
-        rewrite: Rewrite | None = None,
+        edit_record: EditRecord | None = None,
     ) -> None:
-        self._rewrite = rewrite
+        """Remove what earlier runs and crashes have left, and make the plan.
+
+        `wanted` chooses the rows whose files go into `plan.wanted_files`. By default those are the
+        rows that are due for purging. `edit_record` may change each record that is copied.
+        """
         self._account = account
-        self._tally = tally
-        self._strays = Strays(account)
-        self.complete = True
-        self.moved = self.rewritten = 0
+        self._run = run
+        self._edit_record = edit_record
+        self._orphans = OrphanRecords(account)
+        self._old_files: set[FileName] = set()
+        self._destination: Destination = _same_directory
+        self.is_complete = True
+        """Whether no file has been skipped because of damage."""
+        self.moved = 0
+        """How many live records have gone to another tier or folder."""
+        self.edited = 0
+        """How many records `edit_record` has given other references."""
+
         with account.locked() as indexes:
+            # No refcount is trusted beside a damaged index, and this raises for one.
             for folder in list(indexes.map.folders.values()):
-                indexes.writable_mailbox(folder)  # no count is trusted beside a damaged index
-        release.collect(account, tally)
-        self._due = expunge_notes.due_rows(account, tally.keep_deleted)
-        self.survey = Survey(account, wanted or (lambda row: row.map_uid in self._due))
-        for name in self.survey.unknown:
-            self._try(self._drop_unknown, name)
+                indexes.writable_mailbox(folder)
+        release.remove_garbage(account, run)
+        self._due = expunge_notes.due_rows(account, run.keep_deleted)
+        self.plan = RewritePlan(account, wanted or self._is_due)
+        for name in self.plan.unknown_files:
+            with self._reporting_damage():
+                self._remove_unknown_file(name)
 
-    def _try(self, action: Callable[..., None], *arguments: object) -> bool:
-        try:
-            action(*arguments)
-        except DamagedError as error:
-            account = self._account.name
-            self._tally.result.problems.append(
-                f"{account}: {error}; run 'lmtp-deliver check --repair'"
-            )
-            self.complete = False
-            return False
-        return True
+    def rewrite(self, files: set[FileName], destination: Destination = _same_directory) -> None:
+        """Copy the records that stay to their destination, and remove these files."""
+        self._old_files = files
+        self._destination = destination
+        rows = self.plan.rows_in(files)
 
-    def _drop_unknown(self, name: FileName) -> None:
-        with fs.File(path := self._account.home.path(name)) as file:
-            self._require_own(name, file)
-            self._tally.result.quarantined += self._strays.rescue(name, file, [])
-            self._tally.result.bytes += file.stat().st_size
-        fs.remove_durably([path])
+        def live_bytes(name: FileName) -> int:
+            return sum(row.length for row in rows[name] if row.refcount)
 
-    def _require_own(self, name: FileName, file: fs.File) -> None:
-        """A symbolic link may lead to another account's file, or to another of this account's."""
-        self._account.identity.require_own_file(file.path, mailfile.header_fields(file))
-        self._account.home.require_one_name(name)
-
-    def run(self, files: set[FileName], destination: Destination) -> None:
-        self._avoid, self._destination = files, destination
-        rows = self.survey.rows_in(files)
         # On a full disk, the files that need least room to be emptied make room for the rest.
-        order = sorted(rows, key=lambda name: sum(r.length for r in rows[name] if r.refcount))
+        in_order = sorted(rows, key=live_bytes)
         with self._account.reading() as indexes:
-            compact = {file.name for file in indexes.map.files.values() if file.kind == COMPACT}
-        for batch in _batches(order):
-            self._try(self._empty, {name: rows[name] for name in batch}, batch[0] in compact)
+            known_files = indexes.map.files.values()
+            compact_files = {file.name for file in known_files if file.kind == COMPACT}
+        for batch in _batches(in_order):
+            is_compact = batch[0] in compact_files  # An m.* file is alone in its batch.
+            with self._reporting_damage():
+                self._rewrite_batch({name: rows[name] for name in batch}, compact=is_compact)
 
     def compact(self, batches: list[list[FileName]]) -> None:
         """Make one compact file of each batch of m.* files."""
-        self._avoid, self._destination = {name for b in batches for name in b}, lambda row: row.name
-        rows = self.survey.rows_in(self._avoid)
+        self._old_files = {name for batch in batches for name in batch}
+        self._destination = _same_directory
+        rows = self.plan.rows_in(self._old_files)
         for batch in batches:
-            self._try(self._empty, {name: rows[name] for name in batch}, True)
+            with self._reporting_damage():
+                self._rewrite_batch({name: rows[name] for name in batch}, compact=True)
 
-    def _empty(self, files: dict[FileName, list[MapRow]], compact: bool) -> None:
-        """Copy out the records that are live or kept, and then discard the files."""
-        account, transaction, names = self._account, Transaction(), list(files)
-        with ExitStack() as stack:
-            rows = [
-                row
-                for name, known in files.items()
-                for row in (self._single(known) if name.folder else self._hold(stack, name, known))
-            ]
-            dropped = {row.map_uid for row in rows if self._is_to_be_dropped(row)}
-            live = [row for row in rows if row.map_uid not in dropped]
-            dead = [row for row in rows if row.map_uid in dropped]
-            assert {row.name for row in rows} >= {name for name in names if name.folder}
-            copies = CopyOut(account, stack, transaction, self._avoid, self._rewrite)
-            self._copy_out(copies, live, compact)  # a crash leaves stray copies
-            links = [
-                link
-                for _, found in inventory.records(account, (r for r in dead if r.has_references))
-                if isinstance(found, StoredRecord)  # else the sweep will find them
-                for link in found.record.links
-            ]
-            links += (link for old in copies.replaced for link in sorted(old))
-            sizes = sum(s.st_size for s in map(fs.stat, map(account.home.path, names)) if s)
-            with account.locked() as indexes:
-                for writer, written in copies.written:
-                    for row, place in written.items():
-                        place = writer.publish(indexes, place, self._destination(row).number)
-                        transaction.to_map(ops.MoveMessage(row.map_uid, place))
-                    writer.sync_names()
-                transaction.to_map(ops.DropMessages([row.map_uid for row in dead]))
-                transaction.to_map(ops.Discard(names, links))
-                indexes.run(transaction)  # from here a crash only delays the removal
-        self.rewritten += len(copies.replaced)
-        self._tally.result.messages += len(dead)
-        self._tally.result.bytes += sizes - copies.size
-        self.moved += sum(
-            self._destination(row)[:2] != row.name[:2] for row in live if row.refcount
-        )
-        release.collect(account, self._tally)
+    def _is_due(self, row: MapRow) -> bool:
+        return row.map_uid in self._due
+
+    @contextmanager
+    def _reporting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except DamagedError as error:
+            problem = f"{self._account.name}: {error}; run 'lmtp-deliver check --repair'"
+            self._run.result.problems.append(problem)
+            self.is_complete = False
+
+    def _remove_unknown_file(self, name: FileName) -> None:
+        path = self._account.home.path(name)
+        with fs.File(path) as file:
+            self._require_own(name, file)
+            self._run.result.quarantined += self._orphans.quarantine(name, file, rows=[])
+            self._run.result.bytes += file.stat().st_size
+        fs.remove_durably([path])
+
+    def _require_own(self, name: FileName, file: fs.File) -> None:
+        """Raise if a symbolic link leads to another account's file, or to another of our own."""
+        self._account.identity.require_own_file(file.path, mailfile.header_fields(file))
+        self._account.home.require_one_name(name)
+
+    def _rewrite_batch(self, planned_rows: dict[FileName, list[MapRow]], compact: bool) -> None:
+        """Take these files through the four steps in the module's docstring."""
+        account = self._account
+        names = list(planned_rows)
+        transaction = Transaction()
+        with ExitStack() as stack:  # It holds the old files' locks, and the copies' writers.
+            rows: list[MapRow] = []
+            for name in names:
+                if name.is_sdbox:
+                    rows += self._prepare_sdbox_file(planned_rows[name])
+                else:
+                    rows += self._prepare_mdbox_file(stack, name, planned_rows[name])
+            dropped_uids = {row.map_uid for row in rows if self._is_to_be_dropped(row)}
+            kept = [row for row in rows if row.map_uid not in dropped_uids]
+            dropped = [row for row in rows if row.map_uid in dropped_uids]
+            # No u.* file may be discarded unless its row is among those that are moved or dropped.
+            assert {row.name for row in rows} >= {name for name in names if name.is_sdbox}
+
+            copier = RecordCopier(account, stack, transaction, self._old_files, self._edit_record)
+            self._copy_records(copier, kept, compact)
+
+            links = self._links_of(dropped)
+            for replaced in copier.replaced_links:
+                links += sorted(replaced)
+            old_size = sum(file_size(account, name) for name in names)
+            self._log_rewrite(transaction, copier, dropped, ops.Discard(names, links))
+
+        self.edited += len(copier.replaced_links)
+        self._run.result.messages += len(dropped)
+        self._run.result.bytes += old_size - copier.bytes_written
+        for row in kept:
+            if row.refcount and self._new_directory(row) != (row.tier, row.folder):
+                self.moved += 1
+        release.remove_garbage(account, self._run)
+
+    def _prepare_sdbox_file(self, rows: list[MapRow]) -> list[MapRow]:
+        """Verify that a u.* file is the account's own, and return its row as it is now."""
+        for row in rows:
+            with suppress(FileNotFoundError), fs.File(self._account.home.path(row.name)) as file:
+                self._require_own(row.name, file)
+        return self._current_rows(rows)
+
+    def _prepare_mdbox_file(
+        self, stack: ExitStack, name: FileName, rows: list[MapRow]
+    ) -> list[MapRow]:
+        """Lock an m.* file, quarantine its orphans, and return all its rows as they are then."""
+        file = lock_mdbox_file(self._account, stack, name)
+        with self._account.locked():  # Taking the lock settles an append whose sync had failed.
+            since_the_plan = inventory.map_rows(self._account, self.plan.next_map_uid)
+            appended = [row for row in since_the_plan if row.name == name]
+        rows = self._current_rows(rows + appended)
+        if file:
+            self._require_own(name, file)
+            self._run.result.quarantined += self._orphans.quarantine(name, file, rows)
+        return rows
+
+    def _current_rows(self, rows: list[MapRow]) -> list[MapRow]:
+        """Look these rows up again, since their refcounts may have changed."""
+        with self._account.reading() as indexes:
+            current = (indexes.map.table.get(row.map_uid) for row in rows)
+            return [row for row in current if row]
 
     def _is_to_be_dropped(self, row: MapRow) -> bool:
         """Expunged mail goes when it is due. It goes earlier only if it cannot be read anyway."""
         if row.refcount:
             return False
-        if row.map_uid in self._due or not self._tally.keep_deleted:
+        if row.map_uid in self._due or not self._run.keep_deleted:
             return True
-        [(_, found)] = inventory.records(self._account, [row])
-        if isinstance(found, StoredRecord):
-            with suppress(DamagedError):
-                reader.verify_body(self._account.roots, found, str(row.name))
-                return False
-        return True
+        [(_, stored)] = inventory.records(self._account, [row])
+        if isinstance(stored, DamagedError):
+            return True
+        try:
+            reader.verify_body(self._account.roots, stored, str(row.name))
+        except DamagedError:
+            return True
+        return False
 
-    def _single(self, rows: list[MapRow]) -> list[MapRow]:
-        """The row of a u.* file, as it is now."""
-        for row in rows:
-            with suppress(FileNotFoundError), fs.File(self._account.home.path(row.name)) as file:
-                self._require_own(row.name, file)
-        return self._now(rows)
+    def _new_directory(self, row: MapRow) -> tuple[int, int]:
+        """Return the tier and the folder number that a record goes to. Folder 0 means m.* files."""
+        target = self._destination(row)
+        return target.tier, target.folder
 
-    def _now(self, rows: list[MapRow]) -> list[MapRow]:
-        with self._account.reading() as indexes:
-            return list(filter(None, (indexes.map.table.get(row.map_uid) for row in rows)))
-
-    def _hold(self, stack: ExitStack, name: FileName, rows: list[MapRow]) -> list[MapRow]:
-        """Lock an m.* file against appends, and return all of its rows as they are then."""
-        file = hold(self._account, stack, name)
-        with self._account.locked():  # settles an append whose sync had failed
-            newer = inventory.map_rows(self._account, self.survey.horizon)
-            rows = [*rows, *(row for row in newer if row.name == name)]
-        rows = self._now(rows)
-        if file:
-            self._require_own(name, file)
-            self._tally.result.quarantined += self._strays.rescue(name, file, rows)
-        return rows
-
-    def _copy_out(self, copies: CopyOut, rows: list[MapRow], compact: bool) -> None:
-        def where(row: MapRow) -> tuple[int, int]:
-            return self._destination(row)[:2]
-
-        for (tier, folder), group in groupby(sorted(rows, key=where), where):
-            if compact and not folder:
-                copies.compacted(list(group), tier)
+    def _copy_records(self, copier: RecordCopier, rows: list[MapRow], compact: bool) -> None:
+        in_order = sorted(rows, key=self._new_directory)
+        for (tier, folder_number), group in groupby(in_order, key=self._new_directory):
+            is_sdbox = folder_number != 0
+            if compact and not is_sdbox:
+                copier.copy_compacted(list(group), tier)
             else:
-                copies.as_they_are(list(group), tier, folder)
+                copier.copy(list(group), tier, folder_number)
+
+    def _links_of(self, rows: list[MapRow]) -> list[str]:
+        """Return the links of these records. Those of an unreadable one are left to the sweep."""
+        links = []
+        with_references = (row for row in rows if row.has_references)
+        for _, stored in inventory.records(self._account, with_references):
+            if isinstance(stored, StoredRecord):
+                links += stored.record.links
+        return links
+
+    def _log_rewrite(
+        self,
+        transaction: Transaction,
+        copier: RecordCopier,
+        dropped: list[MapRow],
+        discard: ops.Discard,
+    ) -> None:
+        """Give the copies their final names, and run the transaction that switches to them."""
+        with self._account.locked() as indexes:
+            for writer, places in copier.written:
+                for row, provisional in places.items():
+                    place = writer.publish(indexes, provisional, self._destination(row).number)
+                    transaction.to_map(ops.MoveMessage(row.map_uid, place))
+                writer.sync_names()
+            transaction.to_map(ops.DropMessages([row.map_uid for row in dropped]))
+            transaction.to_map(discard)
+            indexes.run(transaction)
 
 
-def hold(account: OpenAccount, stack: ExitStack, name: FileName) -> fs.File | None:
-    """Lock an m.* file, unless it is missing, until the stack ends. Not under the account lock."""
+def lock_mdbox_file(account: OpenAccount, stack: ExitStack, name: FileName) -> fs.File | None:
+    """Open an m.* file, and lock it until the stack ends. Return None if the file is missing.
+
+    The caller must not have the account lock, since a writer that has the file may be waiting
+    for that lock.
+    """
     with suppress(FileNotFoundError):
         file = stack.enter_context(fs.File(account.home.path(name)))
         file.lock(2 * account.roots.options.lock_timeout)
@@ -193,7 +267,10 @@ def hold(account: OpenAccount, stack: ExitStack, name: FileName) -> fs.File | No
 
 
 def _batches(names: list[FileName]) -> Iterator[list[FileName]]:
-    singles = [name for name in names if name.folder]
-    yield from ([name] for name in names if not name.folder)
-    for at in range(0, len(singles), _SINGLES_AT_ONCE):
-        yield singles[at : at + _SINGLES_AT_ONCE]
+    """Yield the files for each transaction: every m.* file alone, and then u.* files in groups."""
+    for name in names:
+        if not name.is_sdbox:
+            yield [name]
+    sdbox_files = [name for name in names if name.is_sdbox]
+    for start in range(0, len(sdbox_files), _SDBOX_FILES_AT_ONCE):
+        yield sdbox_files[start : start + _SDBOX_FILES_AT_ONCE]

@@ -1,4 +1,4 @@
-"""Write and sync verified copies of live records, for a relocation to publish."""
+"""Write and sync verified copies of records, for a FileRewriter to publish."""
 
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack
@@ -13,16 +13,22 @@ from store.dbox.files.mdbox import MdboxWriter
 from store.dbox.files.sdbox import SdboxWriter
 from store.dbox.files.writer import Writer, guarding
 from store.dbox.records import record
+from store.dbox.records.dictionary import Location
 from store.dbox.records.record import Record, StoredRecord
 from store.dbox.save import recompress
 from store.dbox.volumes.home import FileName
 from store.errors import DamagedError
 
-Rewrite = Callable[[Record], Record]
+EditRecord = Callable[[Record], Record]
+"""Gives the metadata that the copy of a record is to have."""
 
 
-class CopyOut:
-    """The files stay open until the stack ends, and are undone unless the transaction is logged."""
+class RecordCopier:
+    """Copies records for one transaction. Raises DamagedError for one that cannot be read.
+
+    Its writers stay open until `stack` ends, and are then undone unless the transaction is logged.
+    No copy goes to a file in `avoid`.
+    """
 
     def __init__(
         self,
@@ -30,64 +36,73 @@ class CopyOut:
         stack: ExitStack,
         transaction: Transaction,
         avoid: Container[FileName],
-        rewrite: Rewrite | None,
+        edit_record: EditRecord | None,
     ) -> None:
-        self._rewrite = rewrite
-        self.replaced: list[set[str]] = []
-        """For each record that was rewritten, the links that it no longer has."""
         self._account = account
         self._stack = stack
         self._transaction = transaction
         self._avoid = avoid
+        self._edit_record = edit_record
         self.written: list[tuple[Writer, dict[MapRow, Place]]] = []
-        self.size = 0
+        """Each writer, with the provisional places of the copies that it has written."""
+        self.replaced_links: list[set[str]] = []
+        """For each record that was edited, the links that it no longer has."""
+        self.bytes_written = 0
 
-    def as_they_are(self, rows: list[MapRow], tier: int, folder: int) -> None:
+    def copy(self, rows: list[MapRow], tier: int, folder_number: int) -> None:
+        """Copy records to u.* files in a folder, or to an ordinary m.* file if the number is 0."""
         writer: Writer
-        if folder:
-            writer = SdboxWriter(self._account, folder, tier)
+        if folder_number:
+            writer = SdboxWriter(self._account, folder_number, tier)
         else:
-            writer = MdboxWriter(
-                self._account, sum(r.length for r in rows), tier, avoid=self._avoid
-            )
-        roots = self._account.roots
-        self._write(
-            writer, ((r, recompress.portable(roots, x, str(r.name))) for r, x in self._read(rows))
-        )
-
-    def compacted(self, rows: list[MapRow], tier: int) -> None:
-        """Into a file of their own, with a new dictionary: the old one may hold expunged mail."""
-        roots = self._account.roots
-        trained = recompress.train(roots, (found for _, found in self._read(rows)), len(rows))
-        writer = MdboxWriter(self._account, 0, tier, COMPACT, dictionary=trained)
-        packer = frames.Packer(recompress.HARD, trained)
+            length = sum(row.length for row in rows)
+            writer = MdboxWriter(self._account, length, tier, avoid=self._avoid)
 
         def copies() -> Iterator[tuple[MapRow, StoredRecord]]:
-            for row, found in self._read(rows):
-                body = recompress.recoded(roots, found, str(row.name), packer)
-                yield (
-                    row,
-                    StoredRecord(replace(found.record, dictionary=writer.dictionary), 0, body),
-                )
+            for row, stored in self._read(rows):
+                yield row, recompress.portable(self._account.roots, stored, str(row.name))
 
         self._write(writer, copies())
-        self.size += 2 * writer.dictionary[1] if trained else 0
+
+    def copy_compacted(self, rows: list[MapRow], tier: int) -> None:
+        """Copy records to a new compact file.
+
+        The dictionary is always trained anew, since an old one may hold parts of expunged mail.
+        """
+        roots = self._account.roots
+        samples = (stored for _, stored in self._read(rows))
+        dictionary = recompress.train(roots, samples, len(rows))
+        writer = MdboxWriter(self._account, 0, tier, COMPACT, dictionary=dictionary)
+        packer = frames.Packer(recompress.HARD, dictionary)
+
+        def copies() -> Iterator[tuple[MapRow, StoredRecord]]:
+            for row, stored in self._read(rows):
+                body = recompress.recoded(roots, stored, str(row.name), packer)
+                new_record = replace(stored.record, dictionary=writer.dictionary)
+                yield row, StoredRecord(new_record, offset=0, body=body)
+
+        self._write(writer, copies())
+        if dictionary:
+            location = Location._make(writer.dictionary)
+            self.bytes_written += 2 * location.length  # The file has the dictionary twice.
 
     def _write(self, writer: Writer, copies: Iterator[tuple[MapRow, StoredRecord]]) -> None:
         self._stack.enter_context(guarding(writer, self._transaction))
-        places = {row: writer.write(self._metadata(x.record), x.body) for row, x in copies}
+        places = {}
+        for row, stored in copies:
+            places[row] = writer.write(self._metadata(stored.record), stored.body)
         writer.sync_data()
         self.written.append((writer, places))
-        self.size += sum(place.length for place in places.values())
+        self.bytes_written += sum(place.length for place in places.values())
 
     def _metadata(self, old: Record) -> bytes:
-        new = self._rewrite(old) if self._rewrite else old
+        new = self._edit_record(old) if self._edit_record else old
         if new.references != old.references:
-            self.replaced.append(set(old.links) - set(new.links))
+            self.replaced_links.append(set(old.links) - set(new.links))
         return record.metadata(new)
 
     def _read(self, rows: list[MapRow]) -> Iterator[tuple[MapRow, StoredRecord]]:
-        for row, found in inventory.records(self._account, rows):
-            if isinstance(found, DamagedError):
-                raise found
-            yield row, found
+        for row, stored in inventory.records(self._account, rows):
+            if isinstance(stored, DamagedError):
+                raise stored
+            yield row, stored

@@ -1,4 +1,7 @@
-"""What a store holds, what it takes on disk, and where the difference comes from."""
+"""Measure what a store holds, what it takes on disk, and where the difference comes from.
+
+This changes nothing, and needs no maintenance lock.
+"""
 
 import heapq
 from collections import Counter
@@ -16,94 +19,126 @@ from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 
 _MOST_SHARED = 10
+_STAT_BLOCK_SIZE = 512  # The unit of st_blocks.
 
 
 class SharedAttachment(NamedTuple):
+    """An attachment that several stored messages have in common."""
+
     hash: str
+    """The hash of its content, in hexadecimal."""
     size: int
+    """Its decoded size in bytes."""
     references: int
+    """How many references to it live records have."""
 
 
 @dataclass
 class Stats:
-    """Sizes are in bytes. docs/commands.md defines each field."""
+    """What a store holds, and the space that it takes. Sizes are in bytes."""
 
     accounts: int = 0
+    """The number of accounts."""
     messages: int = 0
+    """The messages in all mailboxes. Each copy counts."""
     logical_bytes: int = 0
+    """The sizes of those messages, as a client would fetch them."""
     stored_bytes: int = 0
+    """The sizes of all files on all roots, with hard links counted once, plus `bucket_bytes`."""
     allocated_bytes: int = 0
+    """The disk blocks that the files and directories on all roots take."""
     bucket_bytes: int = 0
+    """The part of `stored_bytes` that is in S3. Other nodes may count the same blobs."""
     attachments: int = 0
+    """The number of distinct blobs."""
     attachment_references: int = 0
+    """This store's references to blobs, with those that await a purge."""
     saved_by_deduplication: int = 0
+    """Blob sizes for each live reference after the first, plus the copies that share a record."""
     saved_by_decoding: int = 0
+    """The encoded less the decoded size, for each live reference."""
     saved_by_compression: int = 0
+    """What zstd took off live records and blobs."""
     purgeable_bytes: int = 0
+    """Expunged records, even those that are still kept, and blobs that no live record names."""
     dkim_fallbacks: int = 0
+    """The live records that failed the DKIM read-back, and were stored whole."""
     most_shared: list[SharedAttachment] = field(default_factory=list)
+    """Up to ten blobs with several live references, those with the most first."""
 
 
 @dataclass(slots=True)
 class _Blob:
     hash: str
     size: int
-    stored: int
-    live: int = 0
+    stored_size: int
+    live_references: int = 0
 
 
 def measure(roots: Roots, accounts: Iterable[OpenAccount]) -> Stats:
-    """Reads every record's metadata, but no mail. What is damaged is left to the checker."""
+    """Return the statistics of a store.
+
+    This reads every record's metadata, but no mail. What is damaged is left to the checker.
+    """
     roots.verify(reading=True)
-    census = _Census(roots)
+    collector = _StatsCollector(roots)
     for account in accounts:
-        census.count_account(account)
-    census.count_attachments()
-    census.count_disk()
-    return census.stats
+        collector.count_account(account)
+    collector.count_attachments()
+    collector.count_disk()
+    return collector.stats
 
 
-class _Census:
+class _StatsCollector:
     def __init__(self, roots: Roots) -> None:
         self.stats = Stats()
         self._roots = roots
         self._blobs: dict[tuple[int, int] | names.Blob, _Blob] = {}
+        """A blob on disk has its device and inode as its key."""
 
     def count_account(self, account: OpenAccount) -> None:
+        """Add an account's messages, and note which blobs they refer to."""
         stats = self.stats
         stats.accounts += 1
-        for row, found in inventory.records(account, inventory.map_rows(account)):
-            for link in filter(
-                names.is_shared, found.record.links if isinstance(found, StoredRecord) else ()
-            ):
-                stats.attachment_references += bool(self._blob(link))
+        for row, stored in inventory.records(account, inventory.map_rows(account)):
+            if isinstance(stored, StoredRecord):
+                # Only records know the references in S3. count_attachments() lists those on disk.
+                for link in stored.record.links:
+                    if names.is_shared(link) and self._blob(link):
+                        stats.attachment_references += 1
             if not row.refcount:
                 stats.purgeable_bytes += row.length
                 continue
             stats.messages += row.refcount
             stats.logical_bytes += row.refcount * row.size
             stats.saved_by_deduplication += (row.refcount - 1) * row.size
-            if isinstance(found, StoredRecord):
-                outside = sum(reference.length for reference in found.record.references)
-                inside = found.record.content_size - outside
-                stats.saved_by_compression += max(inside - found.body.length, 0)
-                stats.dkim_fallbacks += found.record.fell_back
-                self._count_references(found.record)
+            if isinstance(stored, StoredRecord):
+                record = stored.record
+                in_attachments = sum(reference.length for reference in record.references)
+                inline = record.content_size - in_attachments
+                stats.saved_by_compression += max(inline - stored.body.length, 0)
+                if record.fell_back:
+                    stats.dkim_fallbacks += 1
+                self._count_references(record)
 
     def _count_references(self, record: Record) -> None:
         for reference in record.references:
             if blob := self._blob(reference.link):
-                blob.live += 1
+                blob.live_references += 1
                 self.stats.saved_by_decoding += reference.length - blob.size
 
     def _blob(self, link: str) -> _Blob | None:
+        """Return the blob that a link leads to, or None if the link is missing from the disk."""
         if names.is_shared(link):
-            shared, size, _, _ = names.parse_link(link)
-            return self._blobs.setdefault(shared, _Blob(shared.hash.hex(), size, 0))
+            parsed = names.parse_link(link)
+            blob = _Blob(parsed.blob.hash.hex(), parsed.size, stored_size=0)
+            return self._blobs.setdefault(parsed.blob, blob)
         attachments = self._roots.attachments.local
-        if not (status := fs.stat(f"{attachments.root}/{link}")):
+        status = fs.stat(f"{attachments.root}/{link}")
+        if not status:
             return None
-        if (inode := (status.st_dev, status.st_ino)) not in self._blobs:
+        inode = (status.st_dev, status.st_ino)
+        if inode not in self._blobs:
             try:
                 size = attachments.open(link).size
             except DamagedError:
@@ -112,36 +147,50 @@ class _Census:
         return self._blobs[inode]
 
     def count_attachments(self) -> None:
+        """Add the blobs. All accounts must have been counted, to show which blobs are live."""
         stats = self.stats
-        local = self._roots.attachments.local.links()
-        stats.attachment_references += sum(map(bool, map(self._blob, local)))
-        if in_bucket := [key for key in self._blobs if isinstance(key, names.Blob)]:
+        for link in self._roots.attachments.local.links():
+            if self._blob(link):
+                stats.attachment_references += 1
+        in_bucket = [key for key in self._blobs if isinstance(key, names.Blob)]
+        if in_bucket:
             for key, size in self._roots.attachments.shared.stored_sizes(in_bucket).items():
-                self._blobs[key].stored = size
+                self._blobs[key].stored_size = size
                 stats.bucket_bytes += size
         stats.stored_bytes += stats.bucket_bytes
         stats.attachments = len(self._blobs)
-        holders: Counter[tuple[str, int]] = Counter()
+
+        references: Counter[tuple[str, int]] = Counter()
         for blob in self._blobs.values():
-            if blob.live:
-                stats.saved_by_deduplication += (blob.live - 1) * blob.size
-                stats.saved_by_compression += max(blob.size - blob.stored, 0)
-                holders[blob.hash, blob.size] += blob.live
+            if blob.live_references:
+                stats.saved_by_deduplication += (blob.live_references - 1) * blob.size
+                stats.saved_by_compression += max(blob.size - blob.stored_size, 0)
+                references[blob.hash, blob.size] += blob.live_references
             else:
-                stats.purgeable_bytes += blob.stored
-        shared = (SharedAttachment(*blob, count) for blob, count in holders.items() if count > 1)
-        stats.most_shared = heapq.nlargest(_MOST_SHARED, shared, lambda s: (s.references, s.size))
+                stats.purgeable_bytes += blob.stored_size
+        shared = (
+            SharedAttachment(blob_hash, size, count)
+            for (blob_hash, size), count in references.items()
+            if count > 1
+        )
+        stats.most_shared = heapq.nlargest(
+            _MOST_SHARED, shared, key=lambda attachment: (attachment.references, attachment.size)
+        )
 
     def count_disk(self) -> None:
+        """Add the space that all roots take, counting each inode once."""
         seen: set[tuple[int, int]] = set()
         paths = set(self._roots.paths.values())
         for root in paths:
-            if any(root.startswith(f"{other}/") for other in paths):
+            is_inside_another = any(root.startswith(f"{other}/") for other in paths)
+            if is_inside_another:
                 continue
             for _, status in fs.walk(root):
                 if status.st_nlink > 1:
-                    if (inode := (status.st_dev, status.st_ino)) in seen:
+                    inode = (status.st_dev, status.st_ino)
+                    if inode in seen:
                         continue
                     seen.add(inode)
-                self.stats.allocated_bytes += status.st_blocks * 512
-                self.stats.stored_bytes += 0 if fs.is_directory(status) else status.st_size
+                self.stats.allocated_bytes += status.st_blocks * _STAT_BLOCK_SIZE
+                if not fs.is_directory(status):
+                    self.stats.stored_bytes += status.st_size

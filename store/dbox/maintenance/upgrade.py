@@ -4,7 +4,8 @@
 2. The data root's marker gets the new version. From here on the older release refuses the store.
 
 No mail file or index is rewritten. After a crash, the next opening does the rest. The same steps
-record the accounts again if `accounts/` has been lost.
+record the accounts again if `accounts/` has been lost. The upgrade takes a lock of its own, and
+needs no maintenance lock.
 """
 
 from collections import Counter
@@ -23,7 +24,7 @@ from store.errors import NewerFormatError, StoreError, UnavailableError
 
 
 def upgrade(roots: Roots) -> None:
-    """Does nothing if the store is up to date. Raises if a volume is away, or is not ours."""
+    """Upgrade the store, unless it is up to date. Raises if a volume is away, or is not ours."""
     if _is_up_to_date(roots):
         return
     roots.is_upgraded = False
@@ -31,9 +32,11 @@ def upgrade(roots: Roots) -> None:
     with lock(roots.data, "roots", roots.options.lock_timeout):
         marker = markers.read(roots.data) or {}
         roots.load(marker)
-        if _is_up_to_date(roots):  # another process was faster
+        if _is_up_to_date(roots):  # Another process was faster.
             return
-        if marker.pop("format", None):  # so that a crash does not leave half of the accounts
+        # If only `accounts/` was lost, the version is taken out of the marker first. Otherwise a
+        # crash would leave a store that seems up to date, with half of its accounts.
+        if marker.pop("format", None):
             markers.write(roots.data, marker)
         roots.is_upgraded = False
         empty = tuple(_empty_directories(roots))
@@ -45,7 +48,10 @@ def upgrade(roots: Roots) -> None:
 
 
 def upgrade_if_possible(roots: Roots) -> None:
-    """A store that cannot be upgraded now can still be read. Each change then says why not."""
+    """Upgrade the store, or note why that is not possible now.
+
+    Such a store can still be read. Each attempt to change it then fails with the noted reason.
+    """
     try:
         upgrade(roots)
     except NewerFormatError:
@@ -66,25 +72,29 @@ def _register_all(roots: Roots) -> None:
     _flag_copies(roots)
 
 
-def _homes_with_real_directories_first(roots: Roots) -> Iterator[Home]:
-    """Of a home and a symbolic link to it, the home is marked first. The link is then a copy."""
-    accounts = sorted(filter(None, set(homes(roots).values())))
-    found = [Home(roots, account) for account in accounts]
+def _homes_with_real_directories_first(roots: Roots) -> list[Home]:
+    """Return all homes, with symbolic links last, so that a link to a home counts as the copy."""
+    accounts = sorted({account for account in homes(roots).values() if account})
+    all_homes = [Home(roots, account) for account in accounts]
     users = fs.real_path(f"{roots.data}/users")
-    yield from sorted(found, key=lambda h: fs.real_path(h.data) != f"{users}/{h.below_users}")
+
+    def is_behind_a_link(home: Home) -> bool:
+        return fs.real_path(home.data) != f"{users}/{home.below_users}"
+
+    return sorted(all_homes, key=is_behind_a_link)
 
 
 def _register(home: Home) -> None:
     if home.roots.registry.knows(home.account) or not home.has_files():
         return
-    found = Identity(home)
-    found.verify()
+    home_identity = Identity(home)
+    home_identity.verify()
     try:
-        found.require_writable()
-    except UnavailableError:  # the checker names a copy
+        home_identity.require_writable()
+    except UnavailableError:  # The home is a copy, which the checker will report.
         return
-    identity.register(home, found.id, shares_links=False)
-    with suppress(StoreError):  # and a damaged index
+    identity.register(home, home_identity.id, shares_links=False)
+    with suppress(StoreError):  # The checker will report a damaged index.
         record_progress(OpenAccount(home))
 
 
@@ -98,16 +108,22 @@ def record_progress(account: OpenAccount) -> None:
 
 
 def _flag_copies(roots: Roots) -> None:
-    """Under version 1 a home could be copied and used. Both stay, and neither harms the other."""
+    """Mark the accounts that have the same id, so that neither releases the other's links.
+
+    Under version 1 a home could be copied and used. Both accounts stay.
+    """
     entries = list(roots.registry.entries())
-    holders = Counter(entry.id for entry in entries)
+    accounts_with_id = Counter(entry.id for entry in entries)
     for entry in entries:
-        if holders[entry.id] > 1 and not entry.shares_links:
+        if accounts_with_id[entry.id] > 1 and not entry.shares_links:
             roots.registry.change(entry.account, shares_links=True)
 
 
 def _empty_directories(roots: Roots) -> Iterator[tuple[str, str]]:
-    """Any of these may be the mount point of a volume with accounts."""
+    """Yield the role and relative path of each empty directory from `users/` down to the homes.
+
+    Any of these may be the mount point of a volume with accounts.
+    """
 
     def below(role: str, relative: str, depth: int) -> Iterator[tuple[str, str]]:
         path = f"{roots.paths[role]}/{relative}"
@@ -118,10 +134,13 @@ def _empty_directories(roots: Roots) -> Iterator[tuple[str, str]]:
             children = fs.names_in(path)
             if not children:
                 yield role, relative
-            for name in children if depth else ():
+            if not depth:
+                return
+            for name in children:
                 if name != "lost+found":
                     yield from below(role, f"{relative}/{name}", depth - 1)
 
+    depth_of_homes = roots.home.count("/") + 1
     for role in HOME_ROLES:
         if role in roots.paths:
-            yield from below(role, "users", roots.home.count("/") + 1)
+            yield from below(role, "users", depth_of_homes)

@@ -7,6 +7,8 @@ A backup is a store like any other, and is changed by ordinary transactions.
    This comes before any copying, so that a full backup volume can recover by itself.
 3. If asked to, read everything back, and mend it from the store.
 4. Mirror the rest. A message that the store lacks without evidence stays, and is reported.
+
+Here `live` is a copy of the indexes in the store, and `backed_up` of those in the backup.
 """
 
 from collections.abc import Callable
@@ -19,174 +21,195 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.transaction import Transaction
 from store.dbox.mailbox import expunge, expunge_notes
 from store.dbox.maintenance import purge
-from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.release import MaintenanceRun
 from store.dbox.recovery import lineage, mend_backup, mirror, undelete
-from store.dbox.recovery.copy_account import Transfer, Transferred
+from store.dbox.recovery.copy_account import MessageCopier, Transferred
+from store.dbox.recovery.guids import has_no_guid
 from store.dbox.recovery.repair import Repair
-from store.dbox.recovery.salvage import has_no_guid
 from store.errors import ConflictError, DamagedError, StoreError, UnavailableError
 
 
-class Run(NamedTuple):
+class BackupRun(NamedTuple):
     """What all accounts of one run have in common."""
 
     result: Transferred
     advance: Callable[[int], None]
-    tally: Tally
+    """Is told how many more messages are done."""
+    maintenance: MaintenanceRun
+    """For the purges in the backup."""
     repair: Repair
+    """For the repairs in the backup."""
     writable_source: Callable[[str], OpenAccount]
+    """Opens an account of the store for writing, which is needed only if it has gone backwards."""
 
 
 class AccountBackup:
-    def __init__(self, source: OpenAccount, to: OpenAccount, run: Run) -> None:
+    """One account of the store, and its backup."""
+
+    def __init__(self, source: OpenAccount, backup: OpenAccount, run: BackupRun) -> None:
         self._source = source
-        self._to = to
+        self._backup = backup
         self._run = run
-        self._account = source.home.account
+        self._name = source.name
 
     def update(self, *, verify: bool, give_up: bool) -> None:
-        """With `give_up`, all that the store lacks counts as expunged."""
+        """Bring the backup up to date, by the steps in the module's docstring.
+
+        With `verify`, all of the backup is read back. With `give_up`, all that the store lacks
+        counts as expunged. Raises ConflictError if the store lacks mail that was never expunged.
+        """
+        run = self._run
         live = index_copy.take(self._source)
         self._source.identity.require_own()
-        inbox = next(each.folder for each in live.mailboxes if each.folder.name == "INBOX")
+        folders = (mailbox.folder for mailbox in live.mailboxes)
+        inbox = next(folder for folder in folders if folder.name == "INBOX")
         self._restart_if_missing(give_up)
-        create_account(self._to, replica_of=inbox, source=self._source.identity.id)
+        create_account(self._backup, replica_of=inbox, source=self._source.identity.id)
         unreadable: set[bytes] = set()
-        if verify or not _can_be_read(self._to):
-            unreadable = mend_backup.repair_in_place(self._to, self._run.repair)
+        if verify or not _has_readable_indexes(self._backup):
+            unreadable = mend_backup.repair_in_place(self._backup, run.repair)
             self._verify_deleted()
-        held = index_copy.take(self._to)
-        lacking = held.guids() - live.guids()
-        unexplained = set() if give_up else lacking - self._expunged(lacking, live, held)
-        self._require_descent(live, held, len(unexplained))
-        expunge_from_backup(self._to, held, lacking - unexplained)
-        transfer = Transfer(self._source, live.rows, self._to, self._run.result, self._run.advance)
-        self._free_and_mend(unreadable - (lacking - unexplained), live, transfer)
-        mirror.mirror(live, index_copy.take(self._to), self._to, transfer)
+
+        backed_up = index_copy.take(self._backup)
+        lacking = backed_up.guids() - live.guids()
+        expunged = lacking if give_up else self._evidently_expunged(lacking, live, backed_up)
+        unexplained = len(lacking - expunged)
+        self._require_later_state(live, backed_up, unexplained)
+
+        expunge_from_backup(self._backup, backed_up, expunged)
+        copier = MessageCopier(self._source, live.rows, self._backup, run.result, run.advance)
+        self._purge_and_mend(unreadable - expunged, live, copier)
+        mirror.mirror(live, index_copy.take(self._backup), self._backup, copier)
         self._finish()
         if unexplained:
-            raise ConflictError(self._keeps(len(unexplained)))
+            problem = f"{self._name} lacks mail that was never expunged"
+            raise ConflictError(f"{problem}. {how_to_restore(self._backup, unexplained)}")
 
     def _restart_if_missing(self, give_up: bool) -> None:
         """Start the account again if its home has gone from the backup, and that is accepted."""
-        home = self._to.home
-        if not home.roots.registry.knows(self._account) or home.has_files():
+        home = self._backup.home
+        if not home.roots.registry.knows(self._name) or home.has_files():
             return
         if not give_up:
             raise UnavailableError(
-                f"{self._account}: {home.data} is missing from the backup; put it back, or "
-                f"copy the account afresh with 'lmtp-deliver backup --give-up {self._account}'"
+                f"{self._name}: {home.data} is missing from the backup; put it back, or "
+                f"copy the account afresh with 'lmtp-deliver backup --give-up {self._name}'"
             )
-        home.roots.registry.remove(self._account)
-        self._to.forget()
+        home.roots.registry.remove(self._name)
+        self._backup.forget()
 
-    def _expunged(self, lacking: set[bytes], live: IndexCopy, held: IndexCopy) -> set[bytes]:
-        """Those of the lacking messages for whose expunge there is evidence."""
+    def _evidently_expunged(
+        self, lacking: set[bytes], live: IndexCopy, backed_up: IndexCopy
+    ) -> set[bytes]:
+        """Return those of the lacking GUIDs for whose expunge there is evidence."""
         if not lacking:
             return set()
         evidence = expunge_notes.read_evidence(self._source)
-        proved = set(filter(evidence.proves, lacking))
-        entry = self._to.identity.entry
-        if entry and not entry.source and not self._source.identity.loss:
+        proved = {guid for guid in lacking if evidence.proves(guid)}
+        entry = self._backup.identity.entry
+        is_first_run_since_upgrade = entry is not None and not entry.source
+        if is_first_run_since_upgrade and not self._source.identity.loss:
             last_uidvalidity = self._source.home.last_uidvalidity()
-            assumed = (lacking - proved) & _expunged_under_version_1(live, held, last_uidvalidity)
+            presumed = _expunged_under_version_1(live, backed_up, last_uidvalidity)
+            assumed = (lacking - proved) & presumed
             if assumed:
                 self._run.result.notices.append(
-                    f"{self._account}: {len(assumed)} of its messages left the store before the "
+                    f"{self._name}: {len(assumed)} of its messages left the store before the "
                     "upgrade, and are kept as deleted"
                 )
             proved |= assumed
-        return proved - _perhaps_lost(live, held)
+        return proved - _perhaps_lost(live, backed_up)
 
     def _verify_deleted(self) -> None:
-        """The store no longer has these messages, so their damage can only be named."""
-        damaged = undelete.count_unreadable(self._to, index_copy.take(self._to))
+        """Report damage to the mail that is kept as deleted. The store cannot mend that mail."""
+        damaged = undelete.count_unreadable(self._backup, index_copy.take(self._backup))
         if damaged:
             self._run.result.notices.append(
-                f"{self._account}: {damaged} of the messages that are kept as deleted are damaged"
+                f"{self._name}: {damaged} of the messages that are kept as deleted are damaged"
             )
 
-    def _require_descent(self, live: IndexCopy, held: IndexCopy, unexplained: int) -> None:
+    def _require_later_state(self, live: IndexCopy, backed_up: IndexCopy, unexplained: int) -> None:
         """Raise unless the account is the one that was backed up, in a later state."""
-        if backwards := lineage.gone_backwards(live, held):
+        if backwards := lineage.gone_backwards(live, backed_up):
             state = "has gone back to an earlier state"
             try:
-                lineage.disown_uids(
-                    self._run.writable_source(self._account), backwards, unexplained
-                )
+                writable = self._run.writable_source(self._name)
+                lineage.reset_uidvalidity(writable, backwards, unexplained)
             except (StoreError, OSError) as error:
                 state += f", and could not be given a new UIDVALIDITY ({error})"
             raise ConflictError(self._refusal(state, unexplained))
         if not unexplained:
             return
-        if used := _mailbox_in_use(held, live):
+        if mailbox := _mailbox_with_own_mail(backed_up, live):
             raise ConflictError(
-                f"{self._account} {used} has taken mail of its own in {self._to.roots.data}; "
+                f"{self._name} {mailbox} has taken mail of its own in {self._backup.roots.data}; "
                 "restore that mail to the store, or back up to another directory"
             )
-        entry = self._to.identity.entry
+        entry = self._backup.identity.entry
         if entry and (entry.source or entry.id) != self._source.identity.id:
             raise ConflictError(self._refusal("is not the account that it was", unexplained))
         if self._source.identity.loss:
             raise ConflictError(self._refusal("has gone back to an earlier state", unexplained))
 
     def _refusal(self, state: str, unexplained: int) -> str:
-        refusal = f"{self._account} {state}, so it was not backed up"
+        refusal = f"{self._name} {state}, so it was not backed up"
         if not unexplained:
             return f"{refusal}; it lacks no mail, so the next run will go on"
-        return f"{refusal}. {how_to_restore(self._to, unexplained)}"
+        return f"{refusal}. {how_to_restore(self._backup, unexplained)}"
 
-    def _keeps(self, unexplained: int) -> str:
-        problem = f"{self._account} lacks mail that was never expunged"
-        return f"{problem}. {how_to_restore(self._to, unexplained)}"
-
-    def _free_and_mend(self, unreadable: set[bytes], live: IndexCopy, transfer: Transfer) -> None:
+    def _purge_and_mend(
+        self, unreadable: set[bytes], live: IndexCopy, copier: MessageCopier
+    ) -> None:
+        """Purge the backup, and copy the messages that are unreadable there from the store."""
         if not unreadable:
-            purge.purge(self._to, self._run.tally)
+            purge.purge(self._backup, self._run.maintenance)
             return
-        # What the purge cannot do beside the damage, it does after the mending.
-        purge.purge(self._to, Tally(self._to.roots))
-        mended = mend_backup.copy_again(unreadable, live, self._to, transfer)
-        purge.purge(self._to, self._run.tally)
+        # The first purge makes room, and its problems are not reported. Whatever the damage keeps
+        # it from doing, the second purge does after the mending.
+        purge.purge(self._backup, MaintenanceRun(self._backup.roots))
+        mended = mend_backup.copy_again(unreadable, live, self._backup, copier)
+        purge.purge(self._backup, self._run.maintenance)
         result = self._run.result
         if mended:
-            result.notices.append(f"{self._account}: mended {len(mended)} of its messages")
+            result.notices.append(f"{self._name}: mended {len(mended)} of its messages")
         if left := len(unreadable - mended):
             problem = (
                 f"{left} of its messages are damaged in the backup, and not sound in the store"
             )
-            result.problems.append(f"{self._account}: {problem}")
+            result.problems.append(f"{self._name}: {problem}")
 
     def _finish(self) -> None:
-        with self._to.locked() as indexes:
+        """Record which account this is the backup of, and commit the weak transactions."""
+        with self._backup.locked() as indexes:
             if indexes.entry.current.source != self._source.identity.id:
                 indexes.entry.update(source=self._source.identity.id)
             indexes.resolve()
 
 
 def how_to_restore(backup: OpenAccount, count: int) -> str:
-    account = backup.home.account
+    """Return the advice for an account that lacks `count` messages which its backup has."""
+    account = backup.name
     return (
         f"The backup keeps {count} of its messages that the store lacks; to bring them back, "
         f"run 'lmtp-deliver restore {account} {backup.roots.data}'"
     )
 
 
-def expunge_from_backup(backup: OpenAccount, held: IndexCopy, guids: set[bytes]) -> None:
+def expunge_from_backup(backup: OpenAccount, backed_up: IndexCopy, guids: set[bytes]) -> None:
     """Expunge every copy of these messages. They are then kept as deleted."""
     if not guids:
         return
     with backup.locked() as indexes:
         transaction = Transaction()
-        for folder, entries, _ in held.mailboxes:
-            gone = [entry for entry in entries if entry.row.guid in guids]
-            expunge.remove_rows(transaction, folder, [entry.row for entry in gone])
-            expunge_notes.note_removal(indexes, transaction, folder, gone)
+        for mailbox in backed_up.mailboxes:
+            gone = [entry for entry in mailbox.entries if entry.row.guid in guids]
+            expunge.remove_rows(transaction, mailbox.folder, [entry.row for entry in gone])
+            expunge_notes.note_removal(indexes, transaction, mailbox.folder, gone)
         indexes.run(transaction)
     expunge.write_tombstones(backup)
 
 
-def _can_be_read(backup: OpenAccount) -> bool:
+def _has_readable_indexes(backup: OpenAccount) -> bool:
     try:
         index_copy.take(backup)
     except (DamagedError, UnavailableError):
@@ -194,44 +217,50 @@ def _can_be_read(backup: OpenAccount) -> bool:
     return True
 
 
-def _mailbox_in_use(held: IndexCopy, live: IndexCopy) -> str | None:
-    """One that no longer mirrors the store's UIDs, and has messages that the store lacks."""
+def _mailbox_with_own_mail(backed_up: IndexCopy, live: IndexCopy) -> str | None:
+    """Return a mailbox of the backup that is no replica any more, and has mail the store lacks."""
     in_store = live.guids()
-    for folder, entries, _ in held.mailboxes:
-        if not folder.is_replica and any(row.guid not in in_store for row, _ in entries):
-            return folder.name
+    for mailbox in backed_up.mailboxes:
+        if mailbox.folder.is_replica:
+            continue
+        if any(row.guid not in in_store for row, _ in mailbox.entries):
+            return mailbox.folder.name
     return None
 
 
-def _perhaps_lost(live: IndexCopy, held: IndexCopy) -> set[bytes]:
-    """The messages of the backup that have the size of a lost one whose GUID is not known."""
-    rows = (row for listing in live.mailboxes for row, _ in listing.entries)
-    sizes = {row.size for row in rows if has_no_guid(row)}
-    return {row.guid for each in held.mailboxes for row, _ in each.entries if row.size in sizes}
+def _perhaps_lost(live: IndexCopy, backed_up: IndexCopy) -> set[bytes]:
+    """Return the backup's messages that have the size of a lost one whose GUID is not known."""
+    live_rows = (row for mailbox in live.mailboxes for row, _ in mailbox.entries)
+    sizes = {row.size for row in live_rows if has_no_guid(row)}
+    backup_rows = (row for mailbox in backed_up.mailboxes for row, _ in mailbox.entries)
+    return {row.guid for row in backup_rows if row.size in sizes}
 
 
 def _expunged_under_version_1(
-    live: IndexCopy, held: IndexCopy, last_uidvalidity: int
+    live: IndexCopy, backed_up: IndexCopy, last_uidvalidity: int
 ) -> set[bytes]:
-    """For the first run after the upgrade, since the older release left no evidence.
+    """Return the GUIDs that count as expunged if the store lacks them.
+
+    This is for the first run after the upgrade, since the older release left no evidence.
 
     A message counts as expunged if its mailbox has gone on without it, or was deleted from an
     account whose INBOX has gone on. A mailbox with a UIDVALIDITY that the account has never given
     out was not deleted: the account has been put back to a time before it.
     """
-    folders = [each.folder for each in live.mailboxes]
-    going_on = [
-        each
-        for each in held.mailboxes
-        if any(lineage.is_same_mailbox(each.folder, folder) for folder in folders)
+    live_folders = [mailbox.folder for mailbox in live.mailboxes]
+    accounted_for = [
+        mailbox
+        for mailbox in backed_up.mailboxes
+        if any(lineage.is_same_mailbox(mailbox.folder, folder) for folder in live_folders)
     ]
-    if any(each.folder.name == "INBOX" for each in going_on):
-        names = {folder.name for folder in folders}
-        going_on += (
-            each
-            for each in held.mailboxes
-            if each.folder.name not in names and each.folder.uidvalidity <= last_uidvalidity
-        )
-    if lineage.gone_backwards(live, held):
+    if any(mailbox.folder.name == "INBOX" for mailbox in accounted_for):
+        live_names = {folder.name for folder in live_folders}
+        for mailbox in backed_up.mailboxes:
+            folder = mailbox.folder
+            was_deleted = folder.name not in live_names and folder.uidvalidity <= last_uidvalidity
+            if was_deleted:
+                accounted_for.append(mailbox)
+    if lineage.gone_backwards(live, backed_up):
         return set()
-    return {row.guid for each in going_on if each.folder.is_replica for row, _ in each.entries}
+    replicas = (mailbox for mailbox in accounted_for if mailbox.folder.is_replica)
+    return {row.guid for mailbox in replicas for row, _ in mailbox.entries}

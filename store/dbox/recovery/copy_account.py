@@ -16,92 +16,109 @@ from store.dbox.save.clone import Cloner
 from store.dbox.save.uids import next_uid
 from store.errors import ArchivedError, DamagedError
 
-_AT_ONCE = 500
+_MESSAGES_AT_ONCE = 500
+
 Amend = Callable[[WriteHandle, Transaction, list[Entry]], None]
-"""Adds to the transaction that lists these entries."""
+"""Adds the caller's own operations to the transaction that lists these entries."""
 
 
 @dataclass
 class Transferred:
+    """What a backup, a restore or an undelete has done."""
+
     messages: int = 0
-    """All that are in place now."""
+    """All messages that are in place now."""
     copied: int = 0
-    """Of those, the ones that were not before."""
+    """Of those, the ones that were not in place before."""
     problems: list[str] = field(default_factory=list)
+    """What could not be done, and why."""
     notices: list[str] = field(default_factory=list)
     """What else was done, or is worth knowing."""
 
     def add(self, other: "Transferred") -> None:
+        """Add the counts, problems and notices of another result to this one."""
         self.messages += other.messages
         self.copied += other.copied
         self.problems += other.problems
         self.notices += other.notices
 
 
-class Transfer:
-    """The caller has the maintenance lock of the source, so its records stay where they are."""
+class MessageCopier:
+    """Copies messages from one account to another, or within one account.
+
+    The caller has the maintenance lock of the source, so its records stay where they are.
+    """
 
     def __init__(
         self,
         source: OpenAccount,
-        rows: dict[int, MapRow],
-        to: OpenAccount,
+        source_rows: dict[int, MapRow],
+        destination: OpenAccount,
         result: Transferred,
         advance: Callable[[int], None],
     ) -> None:
-        """`rows` are those of the source's map. The source may be the destination itself."""
         self._source = source
-        self._rows = rows
-        self._to = to
+        self._source_rows = source_rows
+        self._destination = destination
         self._result = result
         self._advance = advance
-        self.held: dict[bytes, int] = {}
-        """The map UIDs that the destination has for GUIDs, while they are live."""
+        self.already_stored: dict[bytes, int] = {}
+        """By GUID, the map UIDs of live records in the destination, which new copies share."""
 
     def count_as_present(self, messages: int) -> None:
+        """Count messages that the destination has already, in the result and in the progress."""
         self._result.messages += messages
         self._advance(messages)
 
     def append(
         self, entries: list[Entry], folder: Folder, *, mirror: bool, amend: Amend | None = None
     ) -> None:
-        """Add messages to a mailbox. With `mirror` they keep their UIDs. Damaged ones are named."""
+        """Add messages of the source to a mailbox. Damaged ones are named in the problems.
+
+        With `mirror`, which is for backups, they keep their UIDs and always go to m.* files.
+        """
+        use_sdbox = not mirror and self._destination.roots.options.format == "sdbox"
         for batch, length in self.batches(entries):
-            singles = not mirror and self._to.roots.options.format == "sdbox"
-            with Cloner(self._to, folder, None if singles else length) as cloner:
+            with Cloner(self._destination, folder, None if use_sdbox else length) as cloner:
                 for row, _ in batch:
-                    if row.guid not in self.held and row.guid not in cloner:
+                    if row.guid not in self.already_stored and row.guid not in cloner:
                         self.prepare(cloner, folder.name, row)
                 with cloner.locked() as indexes:
-                    self._log(indexes, cloner, indexes.current(folder), batch, mirror, amend)
+                    self._log_batch(indexes, cloner, indexes.current(folder), batch, mirror, amend)
             self._advance(len(batch))
 
     def batches(self, entries: list[Entry]) -> Iterator[tuple[list[Entry], int]]:
-        """As many as fit one m.* file and one transaction, with the length of their records."""
+        """Yield as many entries as fit one m.* file and transaction, with their records' length."""
+        rotate_size = self._destination.roots.options.rotate_size
         batch: list[Entry] = []
-        length, limit = 0, self._to.roots.options.rotate_size
+        batch_length = 0
         for entry in entries:
-            row = self._rows.get(entry.row.map_uid)
-            own = row.length if row else 0
-            if batch and (len(batch) == _AT_ONCE or length + own > limit):
-                yield batch, length
-                batch, length = [], 0
+            map_row = self._source_rows.get(entry.row.map_uid)
+            length = map_row.length if map_row else 0
+            if batch and (len(batch) == _MESSAGES_AT_ONCE or batch_length + length > rotate_size):
+                yield batch, batch_length
+                batch = []
+                batch_length = 0
             batch.append(entry)
-            length += own
+            batch_length += length
         if batch:
-            yield batch, length
+            yield batch, batch_length
 
     def prepare(self, cloner: Cloner, mailbox: str, row: MailboxRow) -> None:
-        """Clone a message of the source under the key of its GUID, or say why that fails."""
+        """Clone a message of the source, with its GUID as the key.
+
+        A message that cannot be read is named in the problems. A failure to write it is raised.
+        """
         try:
-            if not (stored := self._rows.get(row.map_uid)):
+            map_row = self._source_rows.get(row.map_uid)
+            if not map_row:
                 raise DamagedError("the map has no such message")
-            [(_, found)] = inventory.records(self._source, [stored])
-            if isinstance(found, DamagedError):
-                raise found
-            if found.record.guid != row.guid:
+            [(_, stored)] = inventory.records(self._source, [map_row])
+            if isinstance(stored, DamagedError):
+                raise stored
+            if stored.record.guid != row.guid:
                 raise DamagedError("its record is another's")
-            cloner.prepare(row.guid, found, self._source.roots, str(stored.name))
+            cloner.prepare(row.guid, stored, self._source.roots, str(map_row.name))
         except (DamagedError, ArchivedError, OSError) as error:
             if isinstance(error, OSError) and not self._is_unreadable_source(error):
                 raise
@@ -112,7 +129,7 @@ class Transfer:
         roots = tuple(f"{path}/" for path in self._source.roots.paths.values())
         return error.errno in (errno.EIO, errno.EACCES) and str(error.filename).startswith(roots)
 
-    def _log(
+    def _log_batch(
         self,
         indexes: WriteHandle,
         cloner: Cloner,
@@ -121,30 +138,35 @@ class Transfer:
         mirror: bool,
         amend: Amend | None,
     ) -> None:
-        counts: Counter[int] = Counter()
-        new: dict[bytes, int] = {}
+        """List in one transaction all messages of the batch that have a record or a clone."""
+        refcount_changes: Counter[int] = Counter()
+        published: dict[bytes, int] = {}  # The map UIDs of the clones, by GUID.
         listed = []
         uid = 0 if mirror else next_uid(indexes, folder, len(batch))
         for entry in batch:
             row, flags = entry
-            uid = row.uid if mirror else uid
-            if map_uid := new.get(row.guid) or self.held.get(row.guid):
-                counts[map_uid] += 1
+            if mirror:
+                uid = row.uid
+            map_uid = published.get(row.guid) or self.already_stored.get(row.guid)
+            if map_uid:
+                refcount_changes[map_uid] += 1
             elif row.guid in cloner:
                 uid, map_uid = cloner.publish(indexes, row.guid, uid)
-                new[row.guid] = map_uid
+                published[row.guid] = map_uid
             else:
-                continue
+                continue  # prepare() has reported why there is no clone.
             cloner.transaction.to_mailbox(folder, ops.Append.of_record(uid, map_uid, flags, row))
             listed.append(entry)
             uid += 1
         if not listed:
             return
-        cloner.transaction.to_map(ops.ChangeRefcounts(counts))
+        cloner.transaction.to_map(ops.ChangeRefcounts(refcount_changes))
         if amend:
             amend(indexes, cloner.transaction, listed)
         cloner.run(indexes)
-        self._result.copied += len(new) if mirror else len(listed)
+        self._result.copied += len(published) if mirror else len(listed)
         self._result.messages += len(listed)
-        if mirror:  # in a live store, another process could expunge them meanwhile
-            self.held |= new
+        # Only in a backup may later batches share these records. In a live store, another process
+        # could expunge them meanwhile.
+        if mirror:
+            self.already_stored |= published

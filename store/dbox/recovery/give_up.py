@@ -4,7 +4,6 @@ All that can still be read stays. Nothing that is given up counts as deleted, so
 """
 
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 from store import frames, fs
@@ -26,13 +25,16 @@ from store.errors import DamagedError, NotFoundError, UnavailableError
 
 
 class GivenUp(NamedTuple):
+    """What was written off when an account's missing mail was given up."""
+
     messages: int
     """At most this many were lost."""
     account_is_gone: bool
-    """Nothing was left of it. Its next mail, or a restore, starts a new one."""
+    """Nothing was left of the account. Its next mail, or a restore, starts a new one."""
 
 
 def give_up(roots: Roots, name: str) -> GivenUp:
+    """Repair the account, unlist what still cannot be read, and stop counting mail as lost."""
     home = Home(roots, name)
     if not (roots.registry.knows(name) or home.has_files()):
         raise NotFoundError(f"there is no account {name} in {roots.data}")
@@ -40,19 +42,23 @@ def give_up(roots: Roots, name: str) -> GivenUp:
     with suppress(DamagedError):
         registered = roots.registry.read(name)
     if registered and registered.entry.renaming:
-        OpenAccount(home).require_present()  # which says how to finish the rename
-    had = registered.progress.messages + registered.entry.lost if registered else 0
+        OpenAccount(home).require_present()  # This raises, and says how to finish the rename.
+    messages_before = 0
+    if registered:
+        messages_before = registered.progress.messages + registered.entry.lost
     if _is_nothing_left(home):
         roots.registry.remove(name)
-        return GivenUp(had, account_is_gone=True)
-    lost_part = bool(registered and _replace_missing_parts(home, registered))
+        return GivenUp(messages_before, account_is_gone=True)
+
+    part_was_missing = registered is not None and _replace_missing_parts(home, registered)
     Repair(roots).account(name)
-    account = OpenAccount(Home(roots, name))
+    account = OpenAccount(Home(roots, name))  # A new Home looks again for where the indexes are.
     lost = _unlist_unreadable(account)
     with account.locked() as indexes:
         lost += loss.forget_missing(indexes.entry)
-        if lost_part:  # with the map gone, only the entry knew how many there were
-            lost = max(lost, had - indexes.map.messages)
+        if part_was_missing:
+            # With the map gone, only the registry knew how many messages there had been.
+            lost = max(lost, messages_before - indexes.map.messages)
     return GivenUp(lost, account_is_gone=False)
 
 
@@ -61,41 +67,54 @@ def _is_nothing_left(home: Home) -> bool:
 
 
 def _replace_missing_parts(home: Home, registered: Registered) -> bool:
-    """Return whether any part was missing, or had another account of the same name in its place."""
-    entry, markers = registered.entry, identity.markers_of(home)
-    found = {(marker.account, marker.store, marker.id) for marker in markers.values()}
-    if len(found) == 1:
-        [(name, store, account_id)] = found
-        if (name, store) == (home.account, home.roots.id) and account_id != entry.id:
-            home.roots.registry.remove(home.account)  # the repair registers what is there
+    """Put an empty home on each root where the account's part is missing.
+
+    Return whether any part was missing, or had another account of the same name in its place.
+    """
+    entry = registered.entry
+    markers = identity.markers_of(home).values()
+    owners = {(marker.account, marker.store, marker.id) for marker in markers}
+    if len(owners) == 1:
+        [(name, store_id, account_id)] = owners
+        if name == home.account and store_id == home.roots.id and account_id != entry.id:
+            home.roots.registry.remove(home.account)  # The repair registers the account found.
             return True
-    if found - {(entry.account, home.roots.id, entry.id)}:
-        OpenAccount(home).require_present()  # which names the files that must be moved away
+    expected_owner = (entry.account, home.roots.id, entry.id)
+    if any(owner != expected_owner for owner in owners):
+        OpenAccount(home).require_present()  # This raises, and names the files to move away.
     with suppress(UnavailableError):
         mend_markers(home)
-    is_unmarked = (role not in identity.markers_of(home) for role in entry.parts)
-    missing = [role for role, unmarked in zip(entry.parts, is_unmarked, strict=True) if unmarked]
+    missing = [role for role in entry.parts if role not in identity.markers_of(home)]
     for role in missing:
-        if not fs.names_in(f"{home.on(role)}/storage"):  # else its files are another account's
+        # Files that mend_markers() has left without a marker are another account's.
+        if not fs.names_in(f"{home.on(role)}/storage"):
             home_marker.write(home, role, entry.id)
     return bool(missing)
 
 
 def _unlist_unreadable(account: OpenAccount) -> int:
-    """A message that is merely out of reach, as in S3 during an outage, raises instead."""
-    taken, count = index_copy.take(account), 0
-    for listing in taken.mailboxes:
-        is_sound = partial(reader.is_sound, account, listing.folder, if_archived=True)
-        lost = [row for row, _ in listing.entries if not is_sound(row.uid)]
-        for map_uid in {row.map_uid for row in lost} & taken.rows.keys():
-            _quarantine_remains(account.home, taken.rows[map_uid])
+    """Take the messages that cannot be read out of their mailboxes. Return how many they were.
+
+    A message that is merely out of reach, as in S3 during an outage, raises instead.
+    """
+    indexes = index_copy.take(account)
+    count = 0
+    for folder, entries, _ in indexes.mailboxes:
+        lost = [
+            row
+            for row, _ in entries
+            if not reader.is_sound(account, folder, row.uid, if_archived=True)
+        ]
+        for map_uid in {row.map_uid for row in lost} & indexes.rows.keys():
+            _quarantine_record(account.home, indexes.rows[map_uid])
         uids = UidSet([row.uid for row in lost])
-        count += len(expunge.expunge(account, listing.folder, uids, kind=NoteKind.GIVEN_UP))
+        unlisted = expunge.expunge(account, folder, uids, kind=NoteKind.GIVEN_UP)
+        count += len(unlisted)
     return count
 
 
-def _quarantine_remains(home: Home, row: MapRow) -> None:
-    """The record of a message that has lost only an attachment still holds all of its text."""
+def _quarantine_record(home: Home, row: MapRow) -> None:
+    """Keep a record's bytes. If only an attachment is lost, they still hold all of the text."""
     with suppress(DamagedError), mailfile.open_file(home, row.name) as file:
-        remains = frames.chunks_of(file, row.offset, row.offset + row.length)
-        home.quarantine(f"{row.instance.hex()}.record", remains)
+        chunks = frames.chunks_of(file, row.offset, row.offset + row.length)
+        home.quarantine(f"{row.instance.hex()}.record", chunks)

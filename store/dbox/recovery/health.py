@@ -9,16 +9,17 @@ from store.errors import UnavailableError
 def require_healthy(account: OpenAccount) -> None:
     """Raise if any part or file that the account's map names is missing, or mail is known lost."""
     with account.reading() as indexes:
-        if indexes.map.log.damage:
-            raise account.home.damaged(indexes.map.log.damage)
+        indexes.require_sound_map()
     account.identity.require_own()
     if problem := account.identity.loss:
         raise UnavailableError(f"{account.name}: {problem}")
-    # A purge or a deletion may have removed a file since the map was read, so look twice.
     missing = _missing_files(account)
-    if missing and (still_missing := missing & _missing_files(account)):
+    if missing:
+        # A purge or a deletion may have removed a file since the map was read, so look again.
+        missing &= _missing_files(account)
+    if missing:
         raise UnavailableError(
-            f"{account.name}: {min(still_missing)} is missing; put it back, "
+            f"{account.name}: {min(missing)} is missing; put it back, "
             "or run 'lmtp-deliver check --repair'"
         )
 
@@ -33,13 +34,15 @@ def require_usable(account: OpenAccount) -> None:
 
 
 def _missing_files(account: OpenAccount) -> set[str]:
+    """Return the paths of missing mailbox logs, and of missing m.* files that hold live mail."""
     home = account.home
     with account.reading() as indexes:
         paths = [f"{home.mailbox_index(number)}.log" for number in indexes.map.folders]
         files = [file.name for file in indexes.map.files.values()]
     missing = {path for path in paths if not fs.exists(path)}
     absent = {name for name in files if not fs.exists(home.path(name))}
-    for row in inventory.map_rows(account) if absent else ():
-        if row.refcount and row.name in absent:  # a file with only expunged mail is not missed
-            missing.add(home.path(row.name))
+    if absent:
+        for row in inventory.map_rows(account):
+            if row.refcount and row.name in absent:
+                missing.add(home.path(row.name))
     return missing

@@ -12,33 +12,35 @@ from store.dbox.recovery import loss
 
 
 def is_same_mailbox(one: Folder, other: Folder) -> bool:
-    """Whether a UID must name the same message in both."""
+    """Return whether a UID must name the same message in both mailboxes."""
     return (one.guid, one.uidvalidity) == (other.guid, other.uidvalidity)
 
 
 def gone_backwards(live: IndexCopy, backup: IndexCopy) -> list[Folder]:
-    """The mailboxes that have given a UID to a second message, or would."""
+    """Return the live mailboxes that have given a UID to a second message, or would do so."""
     return [
-        new.folder
-        for new in live.mailboxes
-        if any(_contradicts(new, old) for old in backup.mailboxes)
+        mailbox.folder
+        for mailbox in live.mailboxes
+        if any(_contradicts(mailbox, backed_up) for backed_up in backup.mailboxes)
     ]
 
 
-def _contradicts(new: MailboxCopy, old: MailboxCopy) -> bool:
-    if not (old.folder.is_replica and is_same_mailbox(new.folder, old.folder)):
+def _contradicts(live: MailboxCopy, backed_up: MailboxCopy) -> bool:
+    if not (backed_up.folder.is_replica and is_same_mailbox(live.folder, backed_up.folder)):
         return False
-    guids = {row.uid: row.guid for row, _ in old.entries}
-    is_reused = any(guids.get(row.uid, row.guid) != row.guid for row, _ in new.entries)
-    return is_reused or new.counts.uidnext < old.counts.uidnext
+    old_guids = {row.uid: row.guid for row, _ in backed_up.entries}
+    has_reused_uid = any(
+        row.uid in old_guids and old_guids[row.uid] != row.guid for row, _ in live.entries
+    )
+    return has_reused_uid or live.counts.uidnext < backed_up.counts.uidnext
 
 
-def disown_uids(account: OpenAccount, folders: list[Folder], missing: int) -> None:
-    """Note that messages are missing, and have clients drop the UIDs that they know."""
+def reset_uidvalidity(account: OpenAccount, folders: list[Folder], missing: int) -> None:
+    """Give these mailboxes a new UIDVALIDITY, and note that up to `missing` messages are lost."""
     with account.locked() as indexes:
         loss.note_missing(indexes.entry, missing)
         transaction = Transaction()
         for folder in folders:
-            value = account.home.next_uidvalidity(folder.uidvalidity)
-            transaction.to_map(ops.SetUidValidity(folder.number, value))
+            uidvalidity = account.home.next_uidvalidity(folder.uidvalidity)
+            transaction.to_map(ops.SetUidValidity(folder.number, uidvalidity))
         indexes.run(transaction)

@@ -41,12 +41,14 @@ def restart_if_deleted(home: Home) -> None:
     registered = home.roots.registry.read(home.account)
     if not registered or registered.entry.renaming or not _is_deleted(home, registered):
         return
-    entry, progress = registered.entry, registered.progress
+    entry = registered.entry
+    progress = registered.progress
     if any(copy.original == entry.id for copy in find_copies(home.roots)):
-        return  # it was only moved by hand, and a rename brings all of it back
+        return  # The home was only moved by hand, and a rename brings all of it back.
     for role in entry.parts:
         require_mounted(home, role)
     if progress.messages:
+        # The size is kept only while the count is exact, which it is not after an earlier loss.
         size = 0 if entry.lost else progress.size
         entry = replace(entry, lost=entry.lost + progress.messages, lost_size=size)
         home.roots.registry.write(entry, progress._replace(messages=0, size=0))
@@ -82,7 +84,8 @@ def subtract_restored(account: OpenAccount) -> int:
     if entry.lost_size:
         lost, lost_size = _after_deleted_home(account, entry.lost, entry.lost_size, guids)
     else:
-        lost, lost_size = max(entry.lost - len(set(guids)), 0), 0
+        lost = max(entry.lost - len(set(guids)), 0)
+        lost_size = 0
     with account.locked() as indexes:
         indexes.entry.update(lost=lost, lost_size=lost_size, restores_counted=notes[-1].seq)
     return lost
@@ -91,13 +94,14 @@ def subtract_restored(account: OpenAccount) -> int:
 def _after_deleted_home(
     account: OpenAccount, lost: int, lost_size: int, guids: list[bytes]
 ) -> tuple[int, int]:
-    """The count and the size that are left once these copies are back."""
-    listings = index_copy.take(account).mailboxes
-    sizes = {row.guid: row.size for listing in listings for row, _ in listing.entries}
+    """Return the count and the size that are still lost, now that these copies are back."""
+    mailboxes = index_copy.take(account).mailboxes
+    sizes = {row.guid: row.size for mailbox in mailboxes for row, _ in mailbox.entries}
     size = sum(sizes.get(guid, 0) for guid in guids)
-    if (len(guids), size) == (lost, lost_size):
+    if len(guids) == lost and size == lost_size:
         return 0, 0
     if len(guids) < lost and size < lost_size:
         return lost - len(guids), lost_size - size
-    # Some had been expunged since the backup, so any of the others may be newer than the backup.
+    # Some of the restored messages had been expunged since the backup, and so were not among the
+    # lost ones. Any number of the lost ones may then be newer than the backup.
     return lost, lost_size

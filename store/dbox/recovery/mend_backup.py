@@ -12,55 +12,66 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge
 from store.dbox.recovery import loss
-from store.dbox.recovery.copy_account import Transfer
+from store.dbox.recovery.copy_account import MessageCopier
 from store.dbox.recovery.repair import Repair
 from store.dbox.save.clone import Cloner
 
 
-def repair_in_place(to: OpenAccount, repair: Repair) -> set[bytes]:
+def repair_in_place(backup: OpenAccount, repair: Repair) -> set[bytes]:
     """Verify everything, and mend what needs no store. Return the GUIDs that stay unreadable."""
-    findings = repair.account(to.home.account)
-    with to.locked() as indexes:
-        loss.forget_missing(
-            indexes.entry
-        )  # a backup that was put back is simply brought up to date
-    return {bytes.fromhex(each.guid) for each in findings if each.is_damage and each.guid}
+    findings = repair.account(backup.name)
+    with backup.locked() as indexes:
+        # A backup that was put back from an older copy is simply brought up to date.
+        loss.forget_missing(indexes.entry)
+    return {
+        bytes.fromhex(finding.guid) for finding in findings if finding.is_damage and finding.guid
+    }
 
 
 def copy_again(
-    guids: set[bytes], live: IndexCopy, to: OpenAccount, transfer: Transfer
+    guids: set[bytes], live: IndexCopy, backup: OpenAccount, copier: MessageCopier
 ) -> set[bytes]:
     """Give these messages new records, under the UIDs that they have. Return which got one."""
-    in_store = {
-        entry.row.guid: (listing.folder.name, entry)
-        for listing in live.mailboxes
-        for entry in listing.entries
-        if entry.row.guid in guids
-    }
+    in_store: dict[bytes, Entry] = {}
+    mailbox_names: dict[bytes, str] = {}
+    for mailbox in live.mailboxes:
+        for entry in mailbox.entries:
+            if entry.row.guid in guids:
+                in_store[entry.row.guid] = entry
+                mailbox_names[entry.row.guid] = mailbox.folder.name
     mended: set[bytes] = set()
-    for batch, length in transfer.batches([entry for _, entry in in_store.values()]):
-        held = index_copy.take(to)
-        with Cloner(to, held.mailboxes[0].folder, length) as cloner:
+    for batch, length in copier.batches(list(in_store.values())):
+        backed_up = index_copy.take(backup)
+        with Cloner(backup, backed_up.mailboxes[0].folder, length) as cloner:
             for row, _ in batch:
-                transfer.prepare(cloner, in_store[row.guid][0], row)
+                copier.prepare(cloner, mailbox_names[row.guid], row)
             with cloner.locked() as indexes:
-                mended |= _repoint(indexes, cloner, held, batch)
-    expunge.write_tombstones(to)
+                mended |= _repoint_to_clones(indexes, cloner, backed_up, batch)
+    expunge.write_tombstones(backup)
     return mended
 
 
-def _repoint(
-    indexes: WriteHandle, cloner: Cloner, held: IndexCopy, batch: list[Entry]
+def _repoint_to_clones(
+    indexes: WriteHandle, cloner: Cloner, backed_up: IndexCopy, batch: list[Entry]
 ) -> set[bytes]:
-    prepared = [row.guid for row, _ in batch if row.guid in cloner]
-    new = {guid: cloner.publish(indexes, guid, 0)[1] for guid in prepared}
-    changes: Counter[int] = Counter(dict.fromkeys(new.values(), -1))  # each is added with 1
-    for folder, entries, _ in held.mailboxes:
-        for row in (entry.row for entry in entries if entry.row.guid in new):
-            cloner.transaction.to_mailbox(folder, ops.Repoint(row.uid, new[row.guid]))
-            changes[new[row.guid]] += 1
-            changes[row.map_uid] -= 1
-    if new:
-        cloner.transaction.to_map(ops.ChangeRefcounts({key: n for key, n in changes.items() if n}))
-        cloner.run(indexes)
-    return set(new)
+    """Point every copy of each cloned message at its clone. Return the GUIDs of the clones."""
+    clones: dict[bytes, int] = {}  # Their map UIDs, by GUID.
+    refcount_changes: Counter[int] = Counter()
+    for row, _ in batch:
+        if row.guid in cloner:
+            _, map_uid = cloner.publish(indexes, row.guid, uid=0)  # An m.* file needs no UID.
+            clones[row.guid] = map_uid
+            refcount_changes[map_uid] = -1  # A new row starts at 1, and each copy is added below.
+    if not clones:
+        return set()
+    for mailbox in backed_up.mailboxes:
+        for row, _ in mailbox.entries:
+            if row.guid in clones:
+                map_uid = clones[row.guid]
+                cloner.transaction.to_mailbox(mailbox.folder, ops.Repoint(row.uid, map_uid))
+                refcount_changes[map_uid] += 1
+                refcount_changes[row.map_uid] -= 1
+    changes = {map_uid: change for map_uid, change in refcount_changes.items() if change}
+    cloner.transaction.to_map(ops.ChangeRefcounts(changes))
+    cloner.run(indexes)
+    return set(clones)

@@ -5,6 +5,7 @@ message that the store lacks altogether is never removed here.
 """
 
 import re
+from typing import NamedTuple
 
 from store.dbox.account import operations as ops
 from store.dbox.account.index_copy import IndexCopy, MailboxCopy
@@ -13,114 +14,146 @@ from store.dbox.account.rows import Folder
 from store.dbox.account.transaction import Transaction
 from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge
-from store.dbox.recovery.copy_account import Transfer
+from store.dbox.recovery.copy_account import MessageCopier
 from store.dbox.recovery.lineage import is_same_mailbox
 
 _REPLACED = re.compile(r" \(replaced [0-9]+\)$")
-_Pair = tuple[MailboxCopy, MailboxCopy | None]  # a mailbox of the store, and its twin in the backup
+
+
+class _Pair(NamedTuple):
+    """A mailbox of the store, and its replica in the backup if it has one yet."""
+
+    source: MailboxCopy
+    replica: MailboxCopy | None
 
 
 def original_name(name: str) -> str:
-    """The name that a mailbox of the backup had, before it made way for another."""
+    """Return the name that a mailbox of the backup had, before it made way for another."""
     return _REPLACED.sub("", name)
 
 
-def mirror(live: IndexCopy, before: IndexCopy, to: OpenAccount, transfer: Transfer) -> None:
-    """`before` is the backup as it is now. The caller has its maintenance lock."""
-    transfer.held = {row.guid: row.map_uid for each in before.mailboxes for row, _ in each.entries}
-    pairs = [(each, _twin(each, before)) for each in live.mailboxes]
-    twins = {old.folder.number for _, old in pairs if old}
-    obsolete = [each for each in before.mailboxes if each.folder.number not in twins]
-    mirrors = _arrange(to, pairs, obsolete)
-    for (new, old), folder in zip(pairs, mirrors, strict=True):
-        start = old.counts.uidnext if old else 1
-        newer = [entry for entry in new.entries if entry.row.uid >= start]
-        transfer.count_as_present(len(new.entries) - len(newer))
-        transfer.append(newer, folder, mirror=True)
+def mirror(
+    live: IndexCopy, backed_up: IndexCopy, backup: OpenAccount, copier: MessageCopier
+) -> None:
+    """Make the backup match `live`. The caller has the backup's maintenance lock.
+
+    `backed_up` must be a copy of the backup's indexes as they are now.
+    """
+    copier.already_stored = {
+        row.guid: row.map_uid for mailbox in backed_up.mailboxes for row, _ in mailbox.entries
+    }
+    pairs = [_Pair(mailbox, _find_replica(mailbox, backed_up)) for mailbox in live.mailboxes]
+    in_use = {replica.folder.number for _, replica in pairs if replica}
+    obsolete = [mailbox for mailbox in backed_up.mailboxes if mailbox.folder.number not in in_use]
+    folders = _create_and_rename_mailboxes(backup, pairs, obsolete)
+
+    for (source, replica), folder in zip(pairs, folders, strict=True):
+        first_new_uid = replica.counts.uidnext if replica else 1
+        new_entries = [entry for entry in source.entries if entry.row.uid >= first_new_uid]
+        copier.count_as_present(len(source.entries) - len(new_entries))
+        copier.append(new_entries, folder, mirror=True)
+
     in_store = live.guids()
-    with to.locked() as indexes:
+    with backup.locked() as indexes:
         transaction = Transaction()
-        for new, old in pairs:
-            if old:
-                _settle(transaction, new, old, in_store)
-        for (new, _), folder in zip(pairs, mirrors, strict=True):
-            _follow_uidnext(indexes, transaction, new, folder, transfer)
-        for each in obsolete:
-            _empty(transaction, each, in_store)
-        for name in before.subscriptions ^ live.subscriptions:
-            transaction.to_map(ops.Subscribe(name, name in live.subscriptions))
+        for source, replica in pairs:
+            if replica:
+                _follow_flags_and_moves(transaction, source, replica, in_store)
+        for (source, _), folder in zip(pairs, folders, strict=True):
+            _follow_uidnext(indexes, transaction, source, folder, copier)
+        for mailbox in obsolete:
+            _clear_obsolete_mailbox(transaction, mailbox, in_store)
+        for name in backed_up.subscriptions ^ live.subscriptions:
+            transaction.to_map(ops.Subscribe(name, wanted=name in live.subscriptions))
         if not transaction.is_empty:
             indexes.run(transaction)
-    expunge.write_tombstones(to)
+    expunge.write_tombstones(backup)
 
 
-def _twin(new: MailboxCopy, before: IndexCopy) -> MailboxCopy | None:
-    """The mailbox in the backup that can become this one by appends, flags and expunges."""
-    for old in before.mailboxes:
-        if old.folder.is_replica and is_same_mailbox(old.folder, new.folder):
-            has = {(row.uid, row.guid) for row, _ in old.entries}
-            if all(
-                row.uid >= old.counts.uidnext or (row.uid, row.guid) in has
-                for row, _ in new.entries
-            ):
-                return old
+def _find_replica(source: MailboxCopy, backed_up: IndexCopy) -> MailboxCopy | None:
+    """Return the mailbox in the backup that can become `source` by appends, flags and expunges."""
+    for candidate in backed_up.mailboxes:
+        if candidate.folder.is_replica and is_same_mailbox(candidate.folder, source.folder):
+            # A message below the candidate's UIDNEXT cannot be appended, so it must be there.
+            present = {(row.uid, row.guid) for row, _ in candidate.entries}
+            older = (row for row, _ in source.entries if row.uid < candidate.counts.uidnext)
+            if all((row.uid, row.guid) in present for row in older):
+                return candidate
     return None
 
 
-def _arrange(to: OpenAccount, pairs: list[_Pair], obsolete: list[MailboxCopy]) -> list[Folder]:
-    """Give the backup the mailboxes of the source, by name. An obsolete one makes way."""
-    wanted = {new.folder.name for new, _ in pairs}
-    renames = {
-        old.folder.number: new.folder.name
-        for new, old in pairs
-        if old and old.folder.name != new.folder.name
-    }
-    for folder in (each.folder for each in obsolete if each.folder.name in wanted):
-        renames[folder.number] = f"{folder.name} (replaced {folder.number})"
-    with to.locked() as indexes:
-        transaction = Transaction(ops.RenameFolders(renames)) if renames else Transaction()
+def _create_and_rename_mailboxes(
+    backup: OpenAccount, pairs: list[_Pair], obsolete: list[MailboxCopy]
+) -> list[Folder]:
+    """Give the backup a mailbox with the source's name for each pair, and return those.
+
+    An obsolete mailbox that has one of these names is renamed, to make way.
+    """
+    renames = {}
+    for source, replica in pairs:
+        if replica and replica.folder.name != source.folder.name:
+            renames[replica.folder.number] = source.folder.name
+    wanted_names = {source.folder.name for source, _ in pairs}
+    for mailbox in obsolete:
+        folder = mailbox.folder
+        if folder.name in wanted_names:
+            renames[folder.number] = f"{folder.name} (replaced {folder.number})"
+
+    with backup.locked() as indexes:
+        transaction = Transaction()
+        if renames:
+            transaction.to_map(ops.RenameFolders(renames))
         for number, name in renames.items():
             transaction.to_mailbox(indexes.map.folders[number], ops.SetName(name))
         numbers = indexes.free_folder_numbers()
-        for new in (new.folder for new, old in pairs if not old):
-            transaction.to_map(indexes.start_mailbox(next(numbers), new.name, replica_of=new))
+        for source, replica in pairs:
+            if not replica:
+                folder = source.folder
+                create = indexes.start_mailbox(next(numbers), folder.name, replica_of=folder)
+                transaction.to_map(create)
         if not transaction.is_empty:
             indexes.run(transaction)
-        return [indexes.folder(new.folder.name) for new, _ in pairs]
+        return [indexes.folder(source.folder.name) for source, _ in pairs]
 
 
-def _settle(
-    transaction: Transaction, new: MailboxCopy, old: MailboxCopy, in_store: set[bytes]
+def _follow_flags_and_moves(
+    transaction: Transaction, source: MailboxCopy, replica: MailboxCopy, in_store: set[bytes]
 ) -> None:
-    now = {row.uid: flags for row, flags in new.entries}
-    for row, flags in old.entries:
-        if now.get(row.uid, flags) != flags:
-            transaction.to_mailbox(old.folder, ops.SetFlags([row.uid], *now[row.uid]))
-    moved = [row for row, _ in old.entries if row.uid not in now and row.guid in in_store]
-    expunge.remove_rows(transaction, old.folder, moved)
+    """Copy changed flags, and remove the messages that the store has only elsewhere now."""
+    live_flags = {row.uid: flags for row, flags in source.entries}
+    for row, old_flags in replica.entries:
+        flags = live_flags.get(row.uid, old_flags)
+        if flags != old_flags:
+            set_flags = ops.SetFlags([row.uid], flags.bits, flags.keywords)
+            transaction.to_mailbox(replica.folder, set_flags)
+    moved = [
+        row for row, _ in replica.entries if row.uid not in live_flags and row.guid in in_store
+    ]
+    expunge.remove_rows(transaction, replica.folder, moved)
 
 
 def _follow_uidnext(
     indexes: WriteHandle,
     transaction: Transaction,
-    new: MailboxCopy,
+    source: MailboxCopy,
     folder: Folder,
-    transfer: Transfer,
+    copier: MessageCopier,
 ) -> None:
     """Remember the UIDs of mail that has left the mailbox again, so that their reuse is seen."""
-    is_complete = all(row.guid in transfer.held for row, _ in new.entries)
-    if (
-        is_complete
-        and indexes.writable_mailbox(indexes.current(folder)).uidnext < new.counts.uidnext
-    ):
-        transaction.to_mailbox(folder, ops.SkipUids(new.counts.uidnext))
+    if not all(row.guid in copier.already_stored for row, _ in source.entries):
+        return  # A later run may have to append what could not be copied, under its own UID.
+    replica = indexes.writable_mailbox(indexes.current(folder))
+    if replica.uidnext < source.counts.uidnext:
+        transaction.to_mailbox(folder, ops.SkipUids(source.counts.uidnext))
 
 
-def _empty(transaction: Transaction, old: MailboxCopy, in_store: set[bytes]) -> None:
-    """An obsolete mailbox stays for as long as it has messages that the store lacks."""
-    moved = [row for row, _ in old.entries if row.guid in in_store]
-    if len(moved) == len(old.entries):
+def _clear_obsolete_mailbox(
+    transaction: Transaction, mailbox: MailboxCopy, in_store: set[bytes]
+) -> None:
+    """Remove the messages that the store has elsewhere, and the mailbox too if those are all."""
+    moved = [row for row, _ in mailbox.entries if row.guid in in_store]
+    if len(moved) == len(mailbox.entries):
         expunge.lower_refcounts(transaction, moved)
-        transaction.to_map(ops.DeleteFolder(old.folder.number))
+        transaction.to_map(ops.DeleteFolder(mailbox.folder.number))
     else:
-        expunge.remove_rows(transaction, old.folder, moved)
+        expunge.remove_rows(transaction, mailbox.folder, moved)

@@ -27,10 +27,13 @@ def mend_markers(home: Home) -> None:
     registered = _entry_unless_damaged(home)
     if not registered or registered.entry.renaming:
         return
-    entry, markers = registered.entry, identity.markers_of(home)
+    entry = registered.entry
+    markers = identity.markers_of(home)
     if any(marker.id != entry.id for marker in markers.values()):
         return
-    for role in (role for role in entry.parts if role in home.roots.paths):
+    for role in entry.parts:
+        if role not in home.roots.paths:
+            continue
         if role in markers:
             home.make_directory(role, "mailboxes")
         elif role == INDEX and DATA in identity.markers_of(home):
@@ -41,7 +44,7 @@ def mend_markers(home: Home) -> None:
 
 
 def _entry_unless_damaged(home: Home) -> Registered | None:
-    """A damaged entry is removed if the home's marker can stand in for it."""
+    """Return the account's entry. A damaged one is removed if the marker can stand in for it."""
     try:
         return home.roots.registry.read(home.account)
     except DamagedError:
@@ -52,15 +55,21 @@ def _entry_unless_damaged(home: Home) -> Registered | None:
 
 
 def _has_mail_files(home: Home, role: str) -> bool:
-    """An account in sdbox may have nothing but its marker in `storage/`."""
-    is_there = fs.exists(f"{home.on(role)}/storage")
-    return is_there and any(home.path(x).startswith(f"{home.on(role)}/") for x in home.mail_files())
+    """Return whether this root has a `storage/` and any mail file of the account.
+
+    An account in sdbox may have nothing but its marker in `storage/`, so u.* files count too.
+    """
+    directory = home.on(role)
+    if not fs.exists(f"{directory}/storage"):
+        return False
+    return any(home.path(name).startswith(f"{directory}/") for name in home.mail_files())
 
 
 def _mark_if_own(home: Home, role: str, entry: AccountEntry) -> None:
-    owners = {home_marker.id_of_unmarked(home.on(role))}
-    others = {each.id for each in home.roots.registry.entries()} - {entry.id}
-    if owners & others:
+    """Write the marker on one root, unless an index or a mail file is another account's."""
+    owner_id = home_marker.id_of_unmarked(home.on(role))
+    other_ids = {other.id for other in home.roots.registry.entries()} - {entry.id}
+    if owner_id in other_ids:
         return
     for name in home.mail_files():
         with fs.File(home.path(name)) as file:
@@ -70,7 +79,10 @@ def _mark_if_own(home: Home, role: str, entry: AccountEntry) -> None:
 
 
 def accept_lost_root(roots: Roots, role: str) -> None:
-    """After `init --lost`: give each account an empty home on that root, if it has none left."""
+    """Give the accounts empty homes on a root that has none left. This is for `init --lost`.
+
+    An account that had files on no other root is removed from the registry.
+    """
     if role not in roots.paths or fs.names_in(f"{roots.paths[role]}/users"):
         return
     for entry in list(roots.registry.entries()):
@@ -82,12 +94,12 @@ def accept_lost_root(roots: Roots, role: str) -> None:
 
 
 def take_ownership(roots: Roots) -> None:
-    """After `attachments adopt`: name this path in the markers, in place of the earlier one."""
+    """Name this data root in the markers, in place of the earlier one, for `attachments adopt`."""
     for entry in list(roots.registry.entries()):
         home = Home(roots, entry.account)
-        with suppress(OSError):  # the checker names a home that cannot be read
+        with suppress(OSError):  # The checker reports a home that cannot be read.
             for role, marker in identity.markers_of(home).items():
-                is_own = (marker.account, marker.id) == (entry.account, entry.id)
+                is_own = marker.account == entry.account and marker.id == entry.id
                 if is_own and marker.store == roots.id and marker.owner != roots.real_data:
                     home_marker.write(home, role, entry.id)
 
@@ -95,7 +107,7 @@ def take_ownership(roots: Roots) -> None:
 def adopt_moved_homes(roots: Roots) -> list[str]:
     """Register the homes that were copied here from another store. Return their accounts.
 
-    Their references are not counted here yet, so they release none until counted() is called.
+    The ledger does not count their references here yet, so they release none until mark_counted().
     """
     moved = list(_moved_homes(roots))
     for home, account_id in moved:
@@ -105,39 +117,43 @@ def adopt_moved_homes(roots: Roots) -> list[str]:
 
 def _moved_homes(roots: Roots) -> Iterator[tuple[Home, bytes]]:
     names_by_id = {entry.id: entry.account for entry in roots.registry.entries()}
-    for account in sorted(filter(None, set(homes(roots).values()))):
+    accounts = {account for account in homes(roots).values() if account}
+    for account in sorted(accounts):
         home = Home(roots, account)
         with suppress(OSError, DamagedError, UnavailableError):
             account_id = _id_if_moved_here(home)
+            # A home with the id of an account that has another name here is only a copy.
             if account_id and names_by_id.get(account_id, account) == account:
                 yield home, account_id
 
 
 def _id_if_moved_here(home: Home) -> bytes | None:
+    """Return the account's id if this home has come from another store, and may be adopted."""
     registered = home.roots.registry.read(home.account)
     markers = identity.markers_of(home).values()
-    if not markers:  # from a node that still runs format version 1
+    if not markers:  # The home may be from a node that still runs format version 1.
         return None if registered else home_marker.id_of_unmarked(home.indexes)
     if any(marker.account != home.account for marker in markers):
         return None
     foreign = [marker for marker in markers if marker.store != home.roots.id]
     if not foreign or any(_is_still_there(home, marker) for marker in foreign):
         return None
-    # The user may have been here before, or have logged in too early. That left no mail.
-    has_mail = registered and registered.progress.messages
-    if has_mail and registered and registered.entry.id != foreign[0].id:
+    # The name may have an entry with another id, if the user was here before or has logged in too
+    # early. That entry may be replaced only if it has no mail.
+    account_id = foreign[0].id
+    if registered and registered.progress.messages and registered.entry.id != account_id:
         return None
-    return foreign[0].id
+    return account_id
 
 
 def _is_still_there(home: Home, marker: HomeMarker) -> bool:
-    """Whether the home is no copy, but a symbolic link to the one in the other store."""
+    """Return whether the home is no copy, but a symbolic link to the one in the other store."""
     theirs = fs.stat(f"{marker.owner}/users/{home.below_users}/storage")
     is_same = fs.same_file(theirs, fs.stat(f"{home.data}/storage"))
     return is_same and marker.owner != home.roots.real_data
 
 
-def counted(roots: Roots, accounts: list[str]) -> None:
+def mark_counted(roots: Roots, accounts: list[str]) -> None:
     """Let adopted accounts release their references, now that the ledger has them."""
     for name in accounts:
         account = OpenAccount(Home(roots, name))

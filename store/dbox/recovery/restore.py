@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from store.dbox.account import index_copy
 from store.dbox.account.create import create_account
-from store.dbox.account.index_copy import Entry, IndexCopy
+from store.dbox.account.index_copy import Entry, IndexCopy, MailboxCopy
 from store.dbox.account.note import NotedMessage, NoteKind
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.rows import Folder
@@ -19,231 +19,297 @@ from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge, expunge_notes, manage
 from store.dbox.read import reader
 from store.dbox.recovery import lineage, loss, undelete
-from store.dbox.recovery.copy_account import Transfer, Transferred
+from store.dbox.recovery.copy_account import MessageCopier, Transferred
+from store.dbox.recovery.guids import first_half, has_no_guid
 from store.dbox.recovery.mirror import original_name
-from store.dbox.recovery.salvage import has_no_guid
 from store.dbox.recovery.undelete import Recoverable, Select
 from store.errors import NotFoundError
 
-_NO_ACCOUNT = IndexCopy({}, [], [], set(), (0, 0), set())
+_NO_ACCOUNT = IndexCopy(
+    rows={}, files=[], mailboxes=[], subscriptions=set(), usage=(0, 0), garbage=set()
+)
 
 
-class Wish(NamedTuple):
+class RestoreRequest(NamedTuple):
     """What is to be restored."""
 
     mailbox: str | None = None
+    """Only this mailbox, by its name in the account or in the backup."""
     select: Select | None = None
+    """Only the messages for which this returns True."""
     deleted: bool = False
     """Also what the backup keeps as deleted."""
     dry_run: bool = False
+    """Only count the messages, and change nothing."""
 
 
 class _Unreadable(NamedTuple):
+    """A message that the account lists, but cannot read."""
+
     folder: Folder
     entry: Entry
 
 
+class _UnreadableCopies:
+    """The account's unreadable messages, each of which one copy from the backup may replace."""
+
+    def __init__(self) -> None:
+        self._by_guid_half: dict[bytes, list[_Unreadable]] = {}
+        self._by_mailbox_and_size: dict[tuple[str, int], list[_Unreadable]] = {}
+        """Only those whose GUID is not known."""
+
+    def add(self, folder: Folder, entry: Entry) -> None:
+        """Note that this message cannot be read."""
+        row = entry.row
+        unreadable = _Unreadable(folder, entry)
+        self._by_guid_half.setdefault(first_half(row.guid), []).append(unreadable)
+        if has_no_guid(row):
+            self._by_mailbox_and_size.setdefault((folder.name, row.size), []).append(unreadable)
+
+    def take_match(self, candidate: Recoverable, has_sound_copy: bool) -> _Unreadable | None:
+        """Remove and return the unreadable message that a candidate is to replace, if any.
+
+        The best match has the candidate's GUID, and is in its mailbox. Unless that mailbox has a
+        sound copy, the same GUID in another mailbox will do, and then the same mailbox and size.
+        """
+        row = candidate.entry.row
+        same_guid = self._by_guid_half.get(first_half(row.guid), [])
+        matches = [copy for copy in same_guid if copy.folder.name == candidate.mailbox]
+        if not matches and not has_sound_copy:
+            matches = same_guid or self._by_mailbox_and_size.get((candidate.mailbox, row.size), [])
+        if not matches:
+            return None
+        best = matches[0]
+        self._remove(best)
+        return best
+
+    def _remove(self, unreadable: _Unreadable) -> None:
+        row = unreadable.entry.row
+        self._by_guid_half[first_half(row.guid)].remove(unreadable)
+        if has_no_guid(row):
+            self._by_mailbox_and_size[unreadable.folder.name, row.size].remove(unreadable)
+
+
 class Restore:
-    """One account. The caller has the maintenance lock of the backup, at least shared."""
+    """Restores one account. The caller has the maintenance lock of the backup, at least shared."""
 
     def __init__(
-        self, backup: OpenAccount, to: OpenAccount, wish: Wish, advance: Callable[[int], None]
+        self,
+        backup: OpenAccount,
+        account: OpenAccount,
+        request: RestoreRequest,
+        advance: Callable[[int], None],
     ) -> None:
         self._backup = backup
-        self._to = to
-        self._wish = wish
+        self._account = account
+        self._request = request
         self._advance = advance
-        self._held = index_copy.take(backup)
-        self._listed_in_backup = self._held.guids()
-        self._evidence = expunge_notes.Evidence(set(), 0)
-        self._live = index_copy.take(to) if to.exists() else _NO_ACCOUNT
-        self._names = {each.folder.guid: each.folder.name for each in self._live.mailboxes}
-        self._old_names: dict[bytes, str] = {}
+        self._backed_up = index_copy.take(backup)
+        self._listed_in_backup = self._backed_up.guids()
+        self._evidence = expunge_notes.Evidence(keys=set(), seq=0)
+        self._live = index_copy.take(account) if account.exists() else _NO_ACCOUNT
+        self._live_names = {
+            mailbox.folder.guid: mailbox.folder.name for mailbox in self._live.mailboxes
+        }
+        """The names of the account's mailboxes, by mailbox GUID."""
+        self._backup_names: dict[bytes, str] = {}
+        """Likewise, the names that the candidates' mailboxes had when they were backed up."""
         self._replaces: dict[Entry, _Unreadable] = {}
+        """For a chosen entry of the backup, the unreadable message whose place it takes."""
 
     def run(self) -> Transferred:
+        """Restore what was requested. Raises NotFoundError if the backup has no such mailbox."""
         candidates = self._candidates()
-        asked_for = [each for each in candidates if self._is_in_wanted_mailbox(each)]
-        mailboxes = self._wanted_mailboxes()
-        if not asked_for and not mailboxes:
-            account = self._backup.name
-            raise NotFoundError(f"the backup of {account} has no mailbox {self._wish.mailbox!r}")
+        mailboxes = self._requested_mailboxes()
+        if not mailboxes and not any(map(self._is_in_requested_mailbox, candidates)):
+            raise NotFoundError(
+                f"the backup of {self._backup.name} has no mailbox {self._request.mailbox!r}"
+            )
         chosen, present = self._choose(candidates)
-        if self._wish.dry_run:
-            return Transferred(present + len(chosen), len(chosen))
-        create_account(self._to)
-        self._disown_reused_uids()
-        self._evidence = expunge_notes.read_evidence(self._to)
+        if self._request.dry_run:
+            return Transferred(messages=present + len(chosen), copied=len(chosen))
+
+        account = self._account
+        create_account(account)
+        if backwards := lineage.gone_backwards(self._live, self._backed_up):
+            lineage.reset_uidvalidity(account, backwards, missing=0)
+        self._evidence = expunge_notes.read_evidence(account)
         result = Transferred()
-        transfer = Transfer(self._backup, self._held.rows, self._to, result, self._advance)
-        transfer.count_as_present(present)
-        for name, own in undelete.by_mailbox(chosen).items():
-            folder = undelete.folder_named(self._to, name)
-            entries = [each.entry for each in own]
-            transfer.append(entries, folder, mirror=False, amend=partial(self._amend, folder))
-        self._restore_mailboxes(mailboxes, {each.mailbox for each in chosen})
-        self._report_loss(result)
+        copier = MessageCopier(self._backup, self._backed_up.rows, account, result, self._advance)
+        copier.count_as_present(present)
+        for name, messages in undelete.by_mailbox(chosen).items():
+            folder = undelete.find_or_create_mailbox(account, name)
+            entries = [message.entry for message in messages]
+            copier.append(entries, folder, mirror=False, amend=partial(self._amend, folder))
+        self._restore_mailboxes(mailboxes, filled={message.mailbox for message in chosen})
+        expunge.write_tombstones(account)
+        if missing := loss.subtract_restored(account):
+            result.notices.append(
+                f"{account.name}: up to {missing} more of its messages "
+                "may be missing; if no backup has them, see 'lmtp-deliver give-up --help'"
+            )
         return result
 
-    def _name_now(self, guid: bytes, name_in_backup: str) -> str:
-        return self._names.get(guid) or original_name(name_in_backup)
+    def _name_now(self, mailbox_guid: bytes, name_in_backup: str) -> str:
+        return self._live_names.get(mailbox_guid) or original_name(name_in_backup)
 
     def _candidates(self) -> list[Recoverable]:
-        """Every copy in the backup, each with the name that its mailbox has in the account."""
-        found = [
-            Recoverable(entry, each.folder.name, each.folder.guid, None)
-            for each in self._held.mailboxes
-            for entry in each.entries
+        """Return every copy in the backup, with the name that its mailbox has in the account."""
+        copies = [
+            Recoverable(entry, mailbox.folder.name, mailbox.folder.guid, deleted=None)
+            for mailbox in self._backed_up.mailboxes
+            for entry in mailbox.entries
         ]
-        if self._wish.deleted:
-            deleted = undelete.recoverable(self._backup, self._held)
-            found += (each for each in deleted if each.entry.row.guid not in self._listed_in_backup)
-        self._old_names = {each.mailbox_guid: original_name(each.mailbox) for each in found}
-        return [x._replace(mailbox=self._name_now(x.mailbox_guid, x.mailbox)) for x in found]
+        if self._request.deleted:
+            for copy in undelete.recoverable(self._backup, self._backed_up):
+                if copy.entry.row.guid not in self._listed_in_backup:
+                    copies.append(copy)
+        self._backup_names = {copy.mailbox_guid: original_name(copy.mailbox) for copy in copies}
+        return [
+            copy._replace(mailbox=self._name_now(copy.mailbox_guid, copy.mailbox))
+            for copy in copies
+        ]
 
-    def _is_in_wanted_mailbox(self, each: Recoverable) -> bool:
-        return self._wish.mailbox in (None, each.mailbox, self._old_names.get(each.mailbox_guid))
+    def _is_in_requested_mailbox(self, candidate: Recoverable) -> bool:
+        requested = self._request.mailbox
+        if requested is None:
+            return True
+        return requested in (candidate.mailbox, self._backup_names.get(candidate.mailbox_guid))
 
-    def _wanted_mailboxes(self) -> dict[str, index_copy.MailboxCopy]:
-        """The mailboxes of the backup that were asked for, by the name that they have now."""
-        wanted = {}
-        for listing in self._held.mailboxes:
-            name = self._name_now(listing.folder.guid, listing.folder.name)
-            if self._wish.mailbox in (None, name, listing.folder.name):
-                wanted[name] = listing
-        return wanted
+    def _requested_mailboxes(self) -> dict[str, MailboxCopy]:
+        """Return the backup's mailboxes that were asked for, by the name that they have now."""
+        requested = self._request.mailbox
+        mailboxes = {}
+        for mailbox in self._backed_up.mailboxes:
+            name = self._name_now(mailbox.folder.guid, mailbox.folder.name)
+            if requested is None or requested in (name, mailbox.folder.name):
+                mailboxes[name] = mailbox
+        return mailboxes
 
     def _choose(self, candidates: list[Recoverable]) -> tuple[list[Recoverable], int]:
-        """The copies to restore, and the number of those asked for that are there already."""
-        in_place, unreadable = self._survey({each.entry.row.guid for each in candidates})
-        lacking = Counter(each.entry.row.guid for each in candidates)
-        for (_, guid), count in in_place.items():
+        """Return the copies to restore, and how many of those asked for are there already.
+
+        A candidate is restored if it replaces an unreadable message. Otherwise it is restored only
+        if its mailbox has no sound copy for it, and the whole account has fewer than the backup.
+        """
+        in_backup = Counter(candidate.entry.row.guid for candidate in candidates)
+        sound_copies, unreadable = self._read_live_copies(set(in_backup))
+        lacking = in_backup.copy()
+        for (_, guid), count in sound_copies.items():
             lacking[guid] -= count
-        chosen, present = [], 0
+
         # If the account has fewer copies than the backup, those of a mailbox that is gone are the
-        # likeliest to be the missing ones.
-        existing = set(self._names.values())
-        for each in sorted(candidates, key=lambda each: each.mailbox in existing):
-            if not self._is_in_wanted_mailbox(each):
+        # likeliest to be the missing ones. So they are tried first.
+        existing = set(self._live_names.values())
+        in_order = sorted(candidates, key=lambda candidate: candidate.mailbox in existing)
+
+        select = self._request.select
+        chosen = []
+        present = 0
+        for candidate in in_order:
+            if not self._is_in_requested_mailbox(candidate):
                 continue
-            row = each.entry.row
-            damaged = _take_match(
-                unreadable, each, is_in_place=in_place[each.mailbox, row.guid] > 0
-            )
-            if not damaged and (in_place[each.mailbox, row.guid] > 0 or lacking[row.guid] <= 0):
-                in_place[each.mailbox, row.guid] -= 1
+            row = candidate.entry.row
+            has_sound_copy = sound_copies[candidate.mailbox, row.guid] > 0
+            damaged = unreadable.take_match(candidate, has_sound_copy)
+            if not damaged and (has_sound_copy or lacking[row.guid] <= 0):
+                sound_copies[candidate.mailbox, row.guid] -= 1  # Each answers for one candidate.
                 present += 1
                 continue
             if damaged and not has_no_guid(damaged.entry.row):
-                each = each._replace(entry=Entry(row, damaged.entry.flags))
-                each = each._replace(mailbox=damaged.folder.name)
-            if not self._wish.select or self._wish.select(each):
-                lacking[row.guid] -= 1
-                chosen.append(each)
-                if damaged:
-                    self._replaces[each.entry] = damaged
+                # The account still knows the message's mailbox and flags, and those are newer.
+                entry = Entry(row, damaged.entry.flags)
+                candidate = candidate._replace(entry=entry, mailbox=damaged.folder.name)
+            if select and not select(candidate):
+                continue
+            lacking[row.guid] -= 1
+            chosen.append(candidate)
+            if damaged:
+                self._replaces[candidate.entry] = damaged
         return chosen, present
 
-    def _survey(
+    def _read_live_copies(
         self, guids: set[bytes]
-    ) -> tuple[Counter[tuple[str, bytes]], dict[object, list[_Unreadable]]]:
-        """Read the account's copies of these messages. Count the sound ones, and list the others.
+    ) -> tuple[Counter[tuple[str, bytes]], _UnreadableCopies]:
+        """Read the account's copies of these messages.
 
-        An unreadable one is listed by the start of its GUID. If that is not known either, it is
-        also listed by its mailbox and size.
+        Return the number of sound copies by mailbox name and GUID, and the unreadable copies. Every
+        lost message whose GUID is not known is among the latter.
         """
         sound: Counter[tuple[str, bytes]] = Counter()
-        unreadable: dict[object, list[_Unreadable]] = {}
+        unreadable = _UnreadableCopies()
         for folder, entries, _ in self._live.mailboxes:
             for entry in entries:
-                row, lost = entry.row, _Unreadable(folder, entry)
+                row = entry.row
                 if has_no_guid(row):
-                    unreadable.setdefault(row.guid[:8], []).append(lost)
-                    unreadable.setdefault((folder.name, row.size), []).append(lost)
+                    unreadable.add(folder, entry)
                 elif row.guid not in guids:
                     continue
-                elif reader.is_sound(self._to, folder, row.uid, if_archived=False):
+                elif reader.is_sound(self._account, folder, row.uid, if_archived=False):
                     sound[folder.name, row.guid] += 1
                 else:
-                    unreadable.setdefault(row.guid[:8], []).append(lost)
+                    unreadable.add(folder, entry)
         return sound, unreadable
 
     def _amend(
         self, folder: Folder, indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
     ) -> None:
+        """Add all that must happen in the same transaction that lists these restored messages."""
         self._unlist_replaced(indexes, transaction, listed)
         self._note_returns(indexes, folder, transaction, listed)
+
+    def _unlist_replaced(
+        self, indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
+    ) -> None:
+        """Remove the unreadable copies that these entries replace, if they are still listed."""
+        for entry in listed:
+            damaged = self._replaces.get(entry)
+            if not damaged:
+                continue
+            folder = indexes.map.folders.get(damaged.folder.number)
+            if not folder:
+                continue
+            row = indexes.writable_mailbox(folder).table.get(damaged.entry.row.uid)
+            if row and row.guid == damaged.entry.row.guid:
+                expunge.remove_rows(transaction, folder, [row])
 
     def _note_returns(
         self, indexes: WriteHandle, folder: Folder, transaction: Transaction, listed: list[Entry]
     ) -> None:
-        """Withdraw the evidence of their expunge, and count those that were known to be lost."""
-        were_expunged, were_lost = [], []
+        """Withdraw the evidence that these were expunged, and count those that were known lost."""
+        were_expunged = []
+        were_lost = []
         for entry in listed:
-            row = entry.row
-            message = NotedMessage(row.uid, row.guid, b"", *entry.flags, row.received, row.bare)
+            row, flags = entry
+            message = NotedMessage(
+                uid=row.uid,
+                guid=row.guid,
+                own_instance=b"",
+                bits=flags.bits,
+                keywords=flags.keywords,
+                received=row.received,
+                bare=row.bare,
+            )
             if self._evidence.proves(row.guid):
                 were_expunged.append(message)
             elif row.guid in self._listed_in_backup and entry not in self._replaces:
                 were_lost.append(message)
         add_note = partial(expunge_notes.add_note, indexes, transaction)
         add_note(NoteKind.UNDELETED, folder.name, folder.guid, were_expunged)
-        if self._to.identity.loss:
+        if self._account.identity.loss:
             add_note(NoteKind.RESTORED, folder.name, folder.guid, were_lost)
 
-    def _unlist_replaced(
-        self, indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
-    ) -> None:
-        """An unreadable copy goes in the transaction that adds the sound one."""
-        for damaged in filter(None, map(self._replaces.get, listed)):
-            folder = indexes.map.folders.get(damaged.folder.number)
-            row = (
-                indexes.writable_mailbox(folder).table.get(damaged.entry.row.uid)
-                if folder
-                else None
-            )
-            if folder and row and row.guid == damaged.entry.row.guid:
-                expunge.remove_rows(transaction, folder, [row])
+    def _restore_mailboxes(self, requested: dict[str, MailboxCopy], filled: set[str]) -> None:
+        """Create the empty mailboxes that the account lacks, and restore subscriptions.
 
-    def _disown_reused_uids(self) -> None:
-        if backwards := lineage.gone_backwards(self._live, self._held):
-            lineage.disown_uids(self._to, backwards, missing=0)
-
-    def _restore_mailboxes(
-        self, wanted: dict[str, index_copy.MailboxCopy], filled: set[str]
-    ) -> None:
-        """A mailbox whose messages have all moved elsewhere was deleted on purpose."""
-        for name, listing in wanted.items():
-            is_new = name not in self._names.values()
-            if is_new and not listing.entries and not self._wish.select:
-                undelete.folder_named(self._to, name)
+        `filled` names the mailboxes that messages were restored to. A missing mailbox whose
+        messages have all moved elsewhere was deleted on purpose, and is not created.
+        """
+        for name, mailbox in requested.items():
+            is_missing = name not in self._live_names.values()
+            if is_missing and not mailbox.entries and not self._request.select:
+                undelete.find_or_create_mailbox(self._account, name)
             elif name not in filled:
                 continue
-            if listing.folder.name in self._held.subscriptions:
-                manage.subscribe(self._to, name, True)
-
-    def _report_loss(self, result: Transferred) -> None:
-        expunge.write_tombstones(self._to)
-        if missing := loss.subtract_restored(self._to):
-            result.notices.append(
-                f"{self._to.name}: up to {missing} more of its messages "
-                "may be missing; if no backup has them, see 'lmtp-deliver give-up --help'"
-            )
-
-
-def _take_match(
-    unreadable: dict[object, list[_Unreadable]], each: Recoverable, is_in_place: bool
-) -> _Unreadable | None:
-    """The unreadable copy that this one of the backup is to replace, if there is one."""
-    row = each.entry.row
-    same_guid = unreadable.get(row.guid[:8], [])
-    same_place = [] if is_in_place else unreadable.get((each.mailbox, row.size), [])
-    in_this_mailbox = [lost for lost in same_guid if lost.folder.name == each.mailbox]
-    found = in_this_mailbox or ([] if is_in_place else same_guid) or same_place
-    if not found:
-        return None
-    lost = found[0]
-    for key in (lost.entry.row.guid[:8], (lost.folder.name, lost.entry.row.size)):
-        if lost in unreadable.get(key, []):
-            unreadable[key].remove(lost)
-    return lost
+            if mailbox.folder.name in self._backed_up.subscriptions:
+                manage.subscribe(self._account, name, True)

@@ -21,7 +21,7 @@ from store.dbox.files import inventory
 from store.dbox.mailbox import expunge_notes, manage
 from store.dbox.mailbox.expunge_notes import Deleted
 from store.dbox.read import reader
-from store.dbox.recovery.copy_account import Transfer, Transferred
+from store.dbox.recovery.copy_account import MessageCopier, Transferred
 from store.errors import ConflictError, DamagedError
 
 
@@ -30,43 +30,58 @@ class Recoverable(NamedTuple):
 
     entry: Entry
     mailbox: str
-    """The one that it left, under the name which that has now."""
+    """The present name of the mailbox that the message has left."""
     mailbox_guid: bytes
     deleted: Deleted | None
-    """None for a message that a backup has in a mailbox."""
+    """The note of its expunge. None for a message that a backup has in a mailbox."""
 
 
 Select = Callable[[Recoverable], bool]
+"""Says whether a message is to be brought back."""
 
 
-def recoverable(account: OpenAccount, taken: IndexCopy) -> list[Recoverable]:
-    """The expunged messages whose records are left, and that their mailbox does not have again."""
-    rows = {row.instance: row for row in taken.rows.values()}
-    names = {each.folder.guid: each.folder.name for each in taken.mailboxes}
-    has = {(each.folder.name, row.guid) for each in taken.mailboxes for row, _ in each.entries}
+def recoverable(account: OpenAccount, indexes: IndexCopy) -> list[Recoverable]:
+    """Return the expunged messages that still have a record, and are not back in their mailbox."""
+    map_rows = {row.instance: row for row in indexes.rows.values()}
+    names = {mailbox.folder.guid: mailbox.folder.name for mailbox in indexes.mailboxes}
+    listed = {
+        (mailbox.folder.name, row.guid)
+        for mailbox in indexes.mailboxes
+        for row, _ in mailbox.entries
+    }
     found: dict[tuple[str, bytes], Recoverable] = {}
     for deleted in expunge_notes.still_deleted(expunge_notes.read_notes(account)):
         note, message = deleted
-        stored = rows.get(message.instance)
-        mailbox = names.get(note.mailbox_guid, note.mailbox)
-        if stored and (mailbox, message.guid) not in has:
-            # With \Deleted still set, the next client to close the mailbox would expunge it again.
-            flags = Flags(message.bits & ~DELETED, message.keywords)
-            facts = (message.guid, stored.size, message.received, message.bare)
-            entry = Entry(MailboxRow(message.uid, flags.bits, 0, 0, stored.map_uid, *facts), flags)
-            found[mailbox, message.guid] = Recoverable(entry, mailbox, note.mailbox_guid, deleted)
-    return sorted(found.values(), key=lambda each: (each.mailbox, each.entry.row.uid))
+        map_row = map_rows.get(message.instance)
+        name = names.get(note.mailbox_guid, note.mailbox)
+        if not map_row or (name, message.guid) in listed:
+            continue
+        # With \Deleted still set, the next client to close the mailbox would expunge it again.
+        flags = Flags(message.bits & ~DELETED, message.keywords)
+        row = MailboxRow(
+            uid=message.uid,
+            bits=flags.bits,
+            keyword_set=0,
+            modseq=0,
+            map_uid=map_row.map_uid,
+            guid=message.guid,
+            size=map_row.size,
+            received=message.received,
+            bare=message.bare,
+        )
+        found[name, message.guid] = Recoverable(Entry(row, flags), name, note.mailbox_guid, deleted)
+    return sorted(found.values(), key=lambda message: (message.mailbox, message.entry.row.uid))
 
 
-def count_unreadable(account: OpenAccount, taken: IndexCopy) -> int:
-    """Read all the recoverable messages, and count those that are damaged."""
-    rows = (taken.rows[each.entry.row.map_uid] for each in recoverable(account, taken))
+def count_unreadable(account: OpenAccount, indexes: IndexCopy) -> int:
+    """Read all the recoverable messages, and return how many are damaged."""
+    rows = (indexes.rows[message.entry.row.map_uid] for message in recoverable(account, indexes))
     damaged = 0
-    for row, found in inventory.records(account, rows):
+    for row, stored in inventory.records(account, rows):
         try:
-            if isinstance(found, DamagedError):
-                raise found
-            for _piece in reader.assemble(account.roots, found, str(row.name)).content():
+            if isinstance(stored, DamagedError):
+                raise stored
+            for _piece in reader.assemble(account.roots, stored, str(row.name)).content():
                 pass
         except DamagedError:
             damaged += 1
@@ -75,42 +90,53 @@ def count_unreadable(account: OpenAccount, taken: IndexCopy) -> int:
 
 def undelete(account: OpenAccount, select: Select | None, dry_run: bool) -> Transferred:
     """Add each selected message to the mailbox that it left, under a new UID."""
-    taken = index_copy.take(account)
-    chosen = list(filter(select, recoverable(account, taken)))
+    indexes = index_copy.take(account)
+    chosen = [message for message in recoverable(account, indexes) if not select or select(message)]
     if dry_run:
-        return Transferred(len(chosen), len(chosen))
+        return Transferred(messages=len(chosen), copied=len(chosen))
     result = Transferred()
-    transfer = Transfer(account, taken.rows, account, result, lambda _: None)
-    for name, own in by_mailbox(chosen).items():
-        entries, amend = [each.entry for each in own], partial(_note_return, own)
-        transfer.append(entries, folder_named(account, name), mirror=False, amend=amend)
+    copier = MessageCopier(account, indexes.rows, account, result, advance=lambda _: None)
+    for name, messages in by_mailbox(chosen).items():
+        folder = find_or_create_mailbox(account, name)
+        entries = [message.entry for message in messages]
+        copier.append(entries, folder, mirror=False, amend=partial(_note_undeleted, name, messages))
     return result
 
 
 def by_mailbox(messages: list[Recoverable]) -> dict[str, list[Recoverable]]:
+    """Group messages by the name of the mailbox that they return to."""
     groups: dict[str, list[Recoverable]] = {}
-    for each in messages:
-        groups.setdefault(each.mailbox, []).append(each)
+    for message in messages:
+        groups.setdefault(message.mailbox, []).append(message)
     return groups
 
 
-def folder_named(account: OpenAccount, name: str) -> Folder:
-    """It is created if need be."""
+def find_or_create_mailbox(account: OpenAccount, name: str) -> Folder:
+    """Return the mailbox with this name, which is created if need be."""
     with suppress(ConflictError):
         return manage.create(account, name)
     with account.reading() as indexes:
         return indexes.folder(name)
 
 
-def _note_return(
-    wanted: list[Recoverable], indexes: WriteHandle, transaction: Transaction, listed: list[Entry]
+def _note_undeleted(
+    mailbox: str,
+    chosen: list[Recoverable],
+    indexes: WriteHandle,
+    transaction: Transaction,
+    listed: list[Entry],
 ) -> None:
-    """Without this note, a message that its user then moves would come back a second time."""
+    """Note that those of the chosen messages which this transaction lists are back.
+
+    Without the note, a message that its user then moves would come back a second time.
+    """
     guids = {entry.row.guid for entry in listed}
-    returned = [each.deleted for each in wanted if each.deleted and each.entry.row.guid in guids]
-    for mailbox_guid in {each.note.mailbox_guid for each in returned}:
-        messages = [each.message for each in returned if each.note.mailbox_guid == mailbox_guid]
-        name = wanted[0].mailbox
+    returned = [
+        message.deleted for message in chosen if message.deleted and message.entry.row.guid in guids
+    ]
+    # A note cancels only expunges from the same mailbox GUID, and several may have had this name.
+    for mailbox_guid in {note.mailbox_guid for note, _ in returned}:
+        messages = [message for note, message in returned if note.mailbox_guid == mailbox_guid]
         expunge_notes.add_note(
-            indexes, transaction, NoteKind.UNDELETED, name, mailbox_guid, messages
+            indexes, transaction, NoteKind.UNDELETED, mailbox, mailbox_guid, messages
         )
