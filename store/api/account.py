@@ -167,7 +167,7 @@ class Account:
         tier = PRIMARY if reverse else ALTERNATE
         with account.roots.maintenance():
             map_uids: set[int] = set()
-            for _, rows in altmove_convert.listed(account):
+            for _, rows in altmove_convert.rows_by_mailbox(account):
                 map_uids.update(row.map_uid for row in rows if row.received <= latest)
             return altmove_convert.altmove(account, map_uids, tier)
 

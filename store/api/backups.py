@@ -20,15 +20,15 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.orphan_links import sweep
-from store.dbox.maintenance.release import Tally
+from store.dbox.maintenance.release import MaintenanceRun
 from store.dbox.maintenance.rename_account import rename
 from store.dbox.maintenance.upgrade import upgrade
 from store.dbox.recovery import backup, backup_names
-from store.dbox.recovery.backup import AccountBackup, Run
+from store.dbox.recovery.backup import AccountBackup, BackupRun
 from store.dbox.recovery.copy_account import Transferred
 from store.dbox.recovery.loss import restart_if_deleted
 from store.dbox.recovery.repair import Repair
-from store.dbox.recovery.restore import Restore, Wish
+from store.dbox.recovery.restore import Restore, RestoreRequest
 from store.dbox.volumes.home import Home
 from store.dbox.volumes.roots import Roots
 from store.errors import (
@@ -63,9 +63,11 @@ def back_up(
         backup_accounts.roots.maintenance(),
     ):
         backup_roots = backup_accounts.roots
-        tally = Tally(backup_roots)
+        maintenance = MaintenanceRun(backup_roots)
         advance = progress_counter(progress, accounts.all())
-        run = Run(result, advance, tally, Repair(backup_roots), partial(_open_for_writing, roots))
+        run = BackupRun(
+            result, advance, maintenance, Repair(backup_roots), partial(_open_for_writing, roots)
+        )
 
         not_renamed = _follow_renames(roots, backup_roots, result)
         in_store = [name for name in _names(accounts) if name not in not_renamed]
@@ -87,10 +89,10 @@ def back_up(
         if result.problems:  # The backup still holds the mail of an account that was left out.
             result.messages = count_messages(backup_accounts.all())
         result.problems += unreachable_homes(roots)
-        result.problems += (f"in the backup, {problem}" for problem in tally.result.problems)
+        result.problems += (f"in the backup, {problem}" for problem in maintenance.result.problems)
         if not result.problems:  # Collect the links that an interrupted run has left.
             with _noting_errors("the backup", result):
-                sweep(backup_roots, backup_accounts.all, tally, dry_run=False)
+                sweep(backup_roots, backup_accounts.all, maintenance, dry_run=False)
     return result
 
 
@@ -230,7 +232,7 @@ def _follow_renames(source: Roots, backup_roots: Roots, result: Transferred) -> 
     return set(not_renamed) | set(not_renamed.values())
 
 
-def _maintain_orphan(orphan: OpenAccount, run: Run, give_up: bool) -> None:
+def _maintain_orphan(orphan: OpenAccount, run: BackupRun, give_up: bool) -> None:
     """Purge an account that only the backup has, or raise ConflictError if it still holds mail.
 
     Its absence from the store proves no deletion, so only `give_up` expunges that mail.
@@ -241,7 +243,7 @@ def _maintain_orphan(orphan: OpenAccount, run: Run, give_up: bool) -> None:
     elif count := len(indexes.guids()):
         problem = f"{orphan.name} is not in the store"
         raise ConflictError(f"{problem}. {backup.how_to_restore(orphan, count)}")
-    purge.purge(orphan, run.tally)
+    purge.purge(orphan, run.maintenance)
 
 
 def _accounts_to_verify_today(backup_roots: Roots, accounts: list[str]) -> set[str]:
@@ -265,7 +267,7 @@ def restore(
     accounts: OpenAccounts,
     account: str | None,
     directory: fs.PathName,
-    wish: Wish,
+    request: RestoreRequest,
     selector: Selector | None,
     progress: Progress | None,
 ) -> Transferred:
@@ -283,18 +285,20 @@ def restore(
         for name_in_backup, name in names.items():
             select = wrap_selector(backup_accounts, name_in_backup, selector)
             try:
-                if not wish.dry_run:
+                if not request.dry_run:
                     _make_restorable(accounts.get(name))
                 # _make_restorable() may take the store's maintenance lock. A backup run takes that
                 # lock before the backup's, so holding the backup's any earlier could deadlock.
                 with backup_roots.maintenance(shared=True):
                     source = backup_accounts.get(name_in_backup)
-                    job = Restore(source, accounts.get(name), wish._replace(select=select), advance)
+                    job = Restore(
+                        source, accounts.get(name), request._replace(select=select), advance
+                    )
                     result.add(job.run())
             except (StoreError, OSError) as error:
                 if account:
                     raise
-                lacks_the_mailbox = wish.mailbox and isinstance(error, NotFoundError)
+                lacks_the_mailbox = request.mailbox and isinstance(error, NotFoundError)
                 if not lacks_the_mailbox:
                     result.problems.append(describe_error(name, error))
         if not account:

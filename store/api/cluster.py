@@ -26,9 +26,9 @@ class ClusterNode:
         self._roots = accounts.roots
         self._node = accounts.roots.attachments.shared.node
 
-    def _shared_links(self, *, settled: bool = True) -> Iterator[str]:
-        """Yield the records' links into the bucket. `settled` first waits out the leases."""
-        links = orphan_links.all_links(self._roots, self._accounts.all, settled)
+    def _shared_links(self, *, wait_for_writers: bool = True) -> Iterator[str]:
+        """Yield the records' links into the bucket. `wait_for_writers` first waits out the leases."""
+        links = orphan_links.all_links(self._roots, self._accounts.all, wait_for_writers)
         return filter(is_shared, links)
 
     def require_ledger(self) -> None:
@@ -72,7 +72,7 @@ class ClusterNode:
         self._node.state()  # This raises while the ledger is away, before any user is taken in.
         moved = reattach.adopt_moved_homes(self._roots)
         miscounted = recount.recount(self._node, self._shared_links, on_request=True)
-        reattach.counted(self._roots, moved)
+        reattach.mark_counted(self._roots, moved)
         return miscounted
 
     def retire(self, node_id: str) -> None:
@@ -139,5 +139,5 @@ class ClusterNode:
     def _miscount(self) -> str | None:
         if any(node.is_this and node.needs == "recount" for node in self.members()):
             return "the ledger has been lost or restored, or does not know this node's references"
-        count = recount.lacking(self._node, self._shared_links(settled=False))
+        count = recount.lacking(self._node, self._shared_links(wait_for_writers=False))
         return f"the ledger lacks references to {count} of the attachments" if count else None

@@ -11,9 +11,9 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.maintenance import purge
 from store.dbox.maintenance.compact import compact as compact_account
-from store.dbox.maintenance.move_attachments import relink
+from store.dbox.maintenance.move_attachments import move_account_attachments
 from store.dbox.maintenance.orphan_links import sweep
-from store.dbox.maintenance.release import Purged, Tally
+from store.dbox.maintenance.release import MaintenanceRun, Purged
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.health import require_healthy
 from store.dbox.recovery.repair import Repair, check_account, check_shared
@@ -91,26 +91,26 @@ def purge_accounts(
     roots = accounts.roots
     purge_account = purge.estimate if dry_run else purge.purge
     with roots.maintenance(shared=dry_run):
-        tally = Tally(roots, erase=erase)
-        problems = tally.result.problems
+        run = MaintenanceRun(roots, erase=erase)
+        problems = run.result.problems
         chosen = [accounts.get(only)] if only else accounts.all()
         for account in chosen:
             try:
-                roots.retry_with_reserve(partial(purge_account, account, tally))
+                roots.retry_with_reserve(partial(purge_account, account, run))
                 if compact and not dry_run:
-                    compact_account(account, tally)
+                    compact_account(account, run)
             except (StoreError, OSError) as error:
                 if only:
                     raise
                 problems.append(describe_error(account.name, error))
         if not only and not problems:
             try:
-                sweep(roots, accounts.all, tally, dry_run)
+                sweep(roots, accounts.all, run, dry_run)
             except DamagedError as error:
                 problems.append(f"no unreferenced attachment was collected: {error}")
         if roots.attachments.bucket and not dry_run:
-            cluster_node(accounts).purge(tally.result, everyone=not only and not problems)
-    return tally.result
+            cluster_node(accounts).purge(run.result, everyone=not only and not problems)
+    return run.result
 
 
 def cluster_node(accounts: OpenAccounts) -> "ClusterNode":
@@ -126,22 +126,22 @@ def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved
     roots = accounts.roots
     messages = 0
     with roots.maintenance():
-        tally = Tally(roots)
+        run = MaintenanceRun(roots)
         advance = progress_counter(progress, accounts.all())
         for account in accounts.all():
             roots.require_space(DATA, ATTACHMENTS)
             try:
                 account.require_writable()
             except (UnavailableError, OSError) as error:
-                tally.result.problems.append(describe_error(account.name, error))
+                run.result.problems.append(describe_error(account.name, error))
                 continue
             try:
-                messages += relink(account, tally)
+                messages += move_account_attachments(account, run)
                 with account.reading() as indexes:
                     advance(indexes.map.messages)
             except DamagedError as error:
-                tally.result.problems.append(describe_error(account.name, error))
-    return Moved(messages, tally.result.problems, tally.result.notices)
+                run.result.problems.append(describe_error(account.name, error))
+    return Moved(messages, run.result.problems, run.result.notices)
 
 
 def check(

@@ -22,7 +22,7 @@ from store.dbox.recovery.copy_account import Transferred
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.give_up import GivenUp, give_up
 from store.dbox.recovery.health import require_usable
-from store.dbox.recovery.restore import Wish
+from store.dbox.recovery.restore import RestoreRequest
 from store.dbox.volumes.init_roots import RootInitializer
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, INDEX, Roots
 from store.errors import NotFoundError
@@ -237,8 +237,8 @@ class Store:
         """
         account = None if address is None else names.account_name(address)
         only = None if mailbox is None else names.mailbox_name(mailbox)
-        wish = Wish(only, None, deleted, dry_run)
-        return backups.restore(self._accounts, account, directory, wish, select, progress)
+        request = RestoreRequest(only, None, deleted, dry_run)
+        return backups.restore(self._accounts, account, directory, request, select, progress)
 
     def adopt(self) -> None:
         """Take over the other roots from this store's earlier path, and homes from other stores.
@@ -252,7 +252,7 @@ class Store:
             # In a store that has joined a bucket, the recount below takes in the moved homes.
             if not self._roots.attachments.is_member:
                 adopted = reattach.adopt_moved_homes(self._roots)
-                reattach.counted(self._roots, adopted)
+                reattach.mark_counted(self._roots, adopted)
         if self._roots.attachments.bucket:
             maintenance.cluster_node(self._accounts).adopt()
 
