@@ -130,7 +130,7 @@ class Account:
     def deleted(self) -> list[RecoverableMessage]:
         """Return the expunged messages that undelete() can bring back."""
         account = self._account
-        with account.roots.maintenance(shared=True):
+        with account.roots.maintenance_lock(shared=True):
             recoverable = undelete.recoverable(account, index_copy.take(account))
         return [RecoverableMessage(self._accounts, self.name, found) for found in recoverable]
 
@@ -142,7 +142,7 @@ class Account:
         """
         account = self._account
         is_wanted = wrap_selector(self._accounts, self.name, select)
-        with account.roots.maintenance(shared=True):
+        with account.roots.maintenance_lock(shared=True):
             return undelete.undelete(account, is_wanted, dry_run)
 
     def purge(self, *, dry_run: bool = False, compact: bool = False, erase: bool = False) -> Purged:
@@ -165,7 +165,7 @@ class Account:
         account = self._account
         latest = before.timestamp()
         tier = PRIMARY if reverse else ALTERNATE
-        with account.roots.maintenance():
+        with account.roots.maintenance_lock():
             map_uids: set[int] = set()
             for _, rows in altmove_convert.rows_by_mailbox(account):
                 map_uids.update(row.map_uid for row in rows if row.received <= latest)
@@ -179,7 +179,7 @@ class Account:
         """
         if format not in ("mdbox", "sdbox"):
             raise InvalidError(f"{format!r} is neither mdbox nor sdbox")
-        with self._accounts.roots.maintenance():
+        with self._accounts.roots.maintenance_lock():
             self._accounts.roots.require_space(DATA)
             if format == "mdbox":
                 return altmove_convert.to_mdbox(self._account)
@@ -194,7 +194,7 @@ class Account:
 
         Return what was found. A Mailbox whose UIDVALIDITY this changes must be looked up again.
         """
-        with self._accounts.roots.maintenance():
+        with self._accounts.roots.maintenance_lock():
             return rebuild(self._account)
 
     def __repr__(self) -> str:

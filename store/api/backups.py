@@ -58,9 +58,9 @@ def back_up(
     roots = accounts.roots
     result = Transferred()
     with (
-        roots.maintenance(shared=True),
+        roots.maintenance_lock(shared=True),
         closing(_open_destination(roots, directory, create)) as backup_accounts,
-        backup_accounts.roots.maintenance(),
+        backup_accounts.roots.maintenance_lock(),
     ):
         backup_roots = backup_accounts.roots
         maintenance = MaintenanceRun(backup_roots)
@@ -289,7 +289,7 @@ def restore(
                     _make_restorable(accounts.get(name))
                 # _make_restorable() may take the store's maintenance lock. A backup run takes that
                 # lock before the backup's, so holding the backup's any earlier could deadlock.
-                with backup_roots.maintenance(shared=True):
+                with backup_roots.maintenance_lock(shared=True):
                     source = backup_accounts.get(name_in_backup)
                     job = Restore(
                         source, accounts.get(name), request._replace(select=select), advance
@@ -327,7 +327,7 @@ def _make_restorable(account: OpenAccount) -> None:
             index_copy.take(account)  # This raises unless every index can be read.
     except (DamagedError, UnavailableError):
         roots = account.roots
-        with roots.maintenance():
+        with roots.maintenance_lock():
             with suppress(DamagedError):
                 restart_if_deleted(Home(roots, account.name))
             account.forget()

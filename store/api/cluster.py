@@ -27,7 +27,7 @@ class ClusterNode:
         self._node = accounts.roots.attachments.shared.node
 
     def _shared_links(self, *, wait_for_writers: bool = True) -> Iterator[str]:
-        """Yield the records' links into the bucket. `wait_for_writers` first waits out the leases."""
+        """Yield the records' links into the bucket, by default once the leases are waited out."""
         links = orphan_links.all_links(self._roots, self._accounts.all, wait_for_writers)
         return filter(is_shared, links)
 
@@ -54,7 +54,7 @@ class ClusterNode:
         """Make this copy of the store the one that acts as its node, and recount."""
         if self._has_joined():
             self._node.attach(adopt=True)
-            with self._roots.maintenance():
+            with self._roots.maintenance_lock():
                 self.recount()
 
     def members(self) -> list[Member]:

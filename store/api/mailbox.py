@@ -339,7 +339,7 @@ class Mailbox:
         """
         wanted = UidSet(uids)
         tier = PRIMARY if reverse else ALTERNATE
-        with self._accounts.roots.maintenance():
+        with self._accounts.roots.maintenance_lock():
             with self._reading() as (_, mailbox):
                 map_uids = {row.map_uid for row in wanted.rows(mailbox)}
             return altmove_convert.altmove(self._account, map_uids, tier)

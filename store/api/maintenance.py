@@ -17,9 +17,9 @@ from store.dbox.maintenance.release import MaintenanceRun, Purged
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.health import require_healthy
 from store.dbox.recovery.repair import Repair, check_account, check_shared
-from store.dbox.volumes.find_homes import NOT_A_HOME, homes
+from store.dbox.volumes.find_homes import NOT_A_HOME, find_homes
 from store.dbox.volumes.home import Home
-from store.dbox.volumes.mounts import doubts_from_the_upgrade
+from store.dbox.volumes.mounts import possible_mount_points
 from store.dbox.volumes.roots import ATTACHMENTS, DATA, Roots
 from store.errors import DamagedError, StoreError, UnavailableError
 
@@ -74,9 +74,9 @@ def progress_counter(
 
 def unreachable_homes(roots: Roots) -> list[str]:
     """Return a line for each directory that may hold accounts which no job can reach."""
-    paths = sorted(path for path, account in homes(roots).items() if not account)
+    paths = sorted(path for path, account in find_homes(roots).items() if not account)
     problems = [f"{path} {NOT_A_HOME}" for path in paths]
-    problems += [problem for _, problem in doubts_from_the_upgrade(roots)]
+    problems += [problem for _, problem in possible_mount_points(roots)]
     return problems
 
 
@@ -90,7 +90,7 @@ def purge_accounts(
     """
     roots = accounts.roots
     purge_account = purge.estimate if dry_run else purge.purge
-    with roots.maintenance(shared=dry_run):
+    with roots.maintenance_lock(shared=dry_run):
         run = MaintenanceRun(roots, erase=erase)
         problems = run.result.problems
         chosen = [accounts.get(only)] if only else accounts.all()
@@ -125,7 +125,7 @@ def move_attachments(accounts: OpenAccounts, progress: Progress | None) -> Moved
     """Move every account's attachments to the backend that takes new ones."""
     roots = accounts.roots
     messages = 0
-    with roots.maintenance():
+    with roots.maintenance_lock():
         run = MaintenanceRun(roots)
         advance = progress_counter(progress, accounts.all())
         for account in accounts.all():
@@ -150,7 +150,7 @@ def check(
     """Check the account `only`, or with None all accounts and what they share."""
     roots = accounts.roots
     findings: list[Finding] = []
-    with roots.maintenance(shared=not repair):
+    with roots.maintenance_lock(shared=not repair):
         names = [only] if only else [account.name for account in accounts.all()]
         advance = progress_counter(progress, map(accounts.get, names))
         repairer = Repair(roots) if repair else None
@@ -178,7 +178,7 @@ def account_problems(roots: Roots, time_limit: float | None) -> list[str]:
     """
     roots.verify(reading=True)
     deadline = time.monotonic() + (float("inf") if time_limit is None else time_limit)
-    problems = [problem for _, problem in doubts_from_the_upgrade(roots)]
+    problems = [problem for _, problem in possible_mount_points(roots)]
     for account in roots.registry.accounts(shuffled=True):
         try:
             require_healthy(OpenAccount(Home(roots, account)))

@@ -142,7 +142,7 @@ class Store:
         """
         old = names.account_name(old)
         new = names.account_name(new)
-        with self._roots.maintenance():
+        with self._roots.maintenance_lock():
             rename(self._roots, old, new, meanwhile)
         self._accounts.get(old).forget()
 
@@ -152,7 +152,7 @@ class Store:
         Return how much was given up. Raises NotFoundError if there is no such account.
         """
         name = names.account_name(address)
-        with self._roots.maintenance():
+        with self._roots.maintenance_lock():
             self._accounts.get(name).forget()
             return give_up(self._roots, name)
 
@@ -247,7 +247,7 @@ class Store:
         """
         self._roots.adopt()
         upgrade(self._roots)
-        with self._roots.maintenance():
+        with self._roots.maintenance_lock():
             reattach.take_ownership(self._roots)
             # In a store that has joined a bucket, the recount below takes in the moved homes.
             if not self._roots.attachments.is_member:
@@ -269,7 +269,7 @@ class Store:
         Return the number of attachments that were miscounted. Raises UnavailableError if S3 or the
         ledger cannot be used.
         """
-        with self._roots.maintenance():
+        with self._roots.maintenance_lock():
             return maintenance.cluster_node(self._accounts).recount()
 
     def nodes(self) -> list[Member]:
@@ -285,7 +285,7 @@ class Store:
         Raises NotFoundError if there is no such node. With its own id this store leaves the bucket,
         or raises ConflictError if it still has attachments there or sends new ones there.
         """
-        with self._roots.maintenance():
+        with self._roots.maintenance_lock():
             maintenance.cluster_node(self._accounts).retire(node)
 
     def close(self) -> None:

@@ -34,7 +34,7 @@ def create_account(
     parts = (DATA,) if home.index_role == DATA else (DATA, home.index_role)
     for role in parts:
         require_mounted(home, role)
-    with account.roots.account_creation(shared=True):
+    with account.roots.account_names_lock(shared=True):
         if not account.exists():  # A rename may have taken the name meanwhile.
             home.make_directory(DATA, "storage")
         with account.account_lock(wait=wait):

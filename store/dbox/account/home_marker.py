@@ -60,7 +60,7 @@ def write(home: Home, role: str, account_id: bytes) -> None:
         "store": home.roots.id,
         "owner": home.roots.real_data,
     }
-    fs.replace(f"{home.on(role)}/{NAME}", [header.encode(MAGIC, fields) * 2])
+    fs.replace(f"{home.path_on(role)}/{NAME}", [header.encode(MAGIC, fields) * 2])
 
 
 def id_of_unmarked(directory: str) -> bytes | None:

@@ -32,7 +32,7 @@ class Identity:
         self.id = b""
         """Empty if the account is new, or is of format version 1 and has lost its indexes."""
         self.progress = Progress()
-        self.objection: str | None = None
+        self.why_read_only: str | None = None
         """Why the files may be read, but not changed."""
         self.is_alt_part_missing = False
         """The account's other mail can then still be read by a command."""
@@ -66,7 +66,7 @@ class Identity:
         self.close()
         self._registered = None
         self.progress_slot = None
-        self.objection = None
+        self.why_read_only = None
         self.is_claimed = False
         self.is_alt_part_missing = False
         try:
@@ -90,7 +90,7 @@ class Identity:
     def refresh(self) -> None:
         """Do as verify(), but quickly while nothing has changed. Call close() afterwards."""
         progress = None
-        if self.progress_slot and not self.objection and self._watched_files_are_unchanged():
+        if self.progress_slot and not self.why_read_only and self._watched_files_are_unchanged():
             progress = self.progress_slot.read()
         if progress is None:
             self.verify()
@@ -119,16 +119,16 @@ class Identity:
         # A process that was started before the alt root was added does not know that root.
         parts = [role for role in entry.parts if role in home.roots.paths]
         for role in parts:
-            if role not in self.markers or not fs.exists(f"{home.on(role)}/mailboxes"):
+            if role not in self.markers or not fs.exists(f"{home.path_on(role)}/mailboxes"):
                 if role != ALT:
                     home.roots.verify(reading=True)
                     raise UnavailableError(_missing_part_problem(home, role))
-                self.objection = _missing_part_problem(home, role)
+                self.why_read_only = _missing_part_problem(home, role)
                 self.is_alt_part_missing = True
         self.id = entry.id
         # The part with the indexes needs no watching, since its logs are looked at all the time.
         others = (role for role in parts if role != home.index_role)
-        paths = (f"{home.on(role)}/{home_marker.NAME}" for role in others)
+        paths = (f"{home.path_on(role)}/{home_marker.NAME}" for role in others)
         self._watched = {path: _signature(path) for path in paths}
 
     def _recognise_unknown(self) -> None:
@@ -138,21 +138,21 @@ class Identity:
         for role, marker in self.markers.items():
             self.id = marker.id
             if marker.account != home.account:
-                self.objection = _copy_problem(home, role, marker.account)
+                self.why_read_only = _copy_problem(home, role, marker.account)
             elif marker.store != home.roots.id:
-                self.objection = _other_store_problem(home, role)
-        if self.objection or not home.has_files():
+                self.why_read_only = _other_store_problem(home, role)
+        if self.why_read_only or not home.has_files():
             return
         self.id = self.id or home_marker.id_of_unmarked(home.indexes) or b""
         if home.roots.is_upgraded:
             for other in home.roots.registry.entries():
                 if other.id == self.id and other.account != home.account:
-                    self.objection = _copy_problem(home, home.index_role, other.account)
+                    self.why_read_only = _copy_problem(home, home.index_role, other.account)
 
     def require_own(self) -> None:
         """Raise if the files are a copy, come from another store, or lack their alt part."""
-        if self.objection:
-            raise UnavailableError(self.objection)
+        if self.why_read_only:
+            raise UnavailableError(self.why_read_only)
 
     def require_writable(self) -> None:
         """Raise unless this store, at this path, may change the files."""
@@ -197,7 +197,7 @@ def new_id() -> bytes:
 def markers_of(home: Home) -> dict[str, HomeMarker]:
     """Return the markers that are in this account's place, by the role of their root."""
     roles = (role for role in HOME_ROLES if role in home.roots.paths)
-    found = {role: home_marker.read(home.on(role)) for role in roles}
+    found = {role: home_marker.read(home.path_on(role)) for role in roles}
     return {role: marker for role, marker in found.items() if marker}
 
 
@@ -219,7 +219,7 @@ def _signature(path: str) -> tuple[int, int] | None:
 
 
 def _missing_part_problem(home: Home, role: str) -> str:
-    directory = home.on(role)
+    directory = home.path_on(role)
     if role in home.present_roles():
         return (
             f"{home.account}: a part of {directory} is missing; mount its volume or put it back, "
@@ -235,22 +235,23 @@ def _missing_part_problem(home: Home, role: str) -> str:
 def _replaced_error(home: Home, role: str, marker: HomeMarker) -> UnavailableError:
     whose = marker.account if marker.account != home.account else "another account of that name"
     return UnavailableError(
-        f"{home.account}: {home.on(role)} holds the files of {whose}; "
+        f"{home.account}: {home.path_on(role)} holds the files of {whose}; "
         "put back those of this account before the next purge, and move these aside"
     )
 
 
 def _copy_problem(home: Home, role: str, original: str) -> str:
     return (
-        f"{home.account}: {home.on(role)} is a copy of, or a link to, the files of {original}; "
-        f"if that account was moved here by hand, run 'lmtp-deliver user rename {original} "
-        f"{home.account}'. Otherwise export what you want of it, and {MOVE_OUT}"
+        f"{home.account}: {home.path_on(role)} is a copy of, or a link to, the files of "
+        f"{original}; if that account was moved here by hand, run "
+        f"'lmtp-deliver user rename {original} {home.account}'. "
+        f"Otherwise export what you want of it, and {MOVE_OUT}"
     )
 
 
 def _other_store_problem(home: Home, role: str) -> str:
     command = "recount" if home.roots.options.bucket else "adopt"
     return (
-        f"{home.account}: {home.on(role)} comes from another store; if the user has moved here, "
-        f"run 'lmtp-deliver attachments {command}'. Otherwise {MOVE_OUT}"
+        f"{home.account}: {home.path_on(role)} comes from another store; "
+        f"if the user has moved here, run 'lmtp-deliver attachments {command}'. Otherwise {MOVE_OUT}"
     )

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 
 from store.dbox.account.open_account import OpenAccount
-from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.find_homes import find_homes
 from store.dbox.volumes.home import Home
 from store.dbox.volumes.roots import Roots
 from store.errors import InvalidError, StoreError
@@ -45,7 +45,7 @@ class OpenAccounts:
     def all(self) -> Iterator[OpenAccount]:
         """Yield every account that is known or has files, whether or not it can be used."""
         self.roots.verify(reading=True)
-        names = {name for name in homes(self.roots).values() if name}
+        names = {name for name in find_homes(self.roots).values() if name}
         names.update(self.roots.registry.accounts())
         return filter(_may_exist, map(self.get, sorted(names)))
 

@@ -160,7 +160,7 @@ def unexpired(notes: list[Note], keep: float) -> list[Note]:
     return [note for note in notes if keep and note.time > oldest]
 
 
-def due_rows(account: OpenAccount, keep: float) -> set[int]:
+def purgeable_map_uids(account: OpenAccount, keep: float) -> set[int]:
     """Return the map UIDs of the expunged records that need not be kept any longer."""
     # The rows are read before the notes. A row that dies in between is left for the next time.
     dead = {row.map_uid: row.instance for row in inventory.map_rows(account) if not row.refcount}

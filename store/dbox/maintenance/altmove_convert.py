@@ -30,7 +30,7 @@ def rows_by_mailbox(account: OpenAccount) -> Iterator[tuple[Folder, list[Mailbox
 
 def altmove(account: OpenAccount, map_uids: set[int], tier: int) -> int:
     """Move these stored messages to a tier. Return how many were not there already."""
-    account.home.on(ALT)  # This raises if the store has no alt root.
+    account.home.path_on(ALT)  # This raises if the store has no alt root.
     account.roots.require_space(ALT if tier == ALTERNATE else DATA)
     if tier == ALTERNATE and map_uids:
         with account.locked() as indexes:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from store.dbox.account import home_marker
-from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.find_homes import find_homes
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 
@@ -26,7 +26,7 @@ class CopiedHome(NamedTuple):
 def find_copies(roots: Roots) -> list[CopiedHome]:
     """Return the homes, on all roots, that are copies or may be copies."""
     copies = []
-    for path, account in sorted(homes(roots).items()):
+    for path, account in sorted(find_homes(roots).items()):
         expected_id = _registered_id(roots, account) if account else None
         try:
             marker = home_marker.read(path)

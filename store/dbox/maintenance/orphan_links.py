@@ -19,8 +19,8 @@ from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import inventory
 from store.dbox.maintenance.release import MaintenanceRun
 from store.dbox.records.record import StoredRecord
-from store.dbox.volumes.find_homes import NOT_A_HOME, homes
-from store.dbox.volumes.mounts import doubts_from_the_upgrade
+from store.dbox.volumes.find_homes import NOT_A_HOME, find_homes
+from store.dbox.volumes.mounts import possible_mount_points
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError
 
@@ -83,10 +83,10 @@ def _verified_accounts(
     """
     if wait_for_writers:
         roots.wait_out_leases()
-    for path, name in homes(roots).items():
+    for path, name in find_homes(roots).items():
         if not name:
             raise DamagedError(f"{path} {NOT_A_HOME}")
-    for _, problem in doubts_from_the_upgrade(roots):
+    for _, problem in possible_mount_points(roots):
         raise DamagedError(problem)
     for account in accounts():
         with account.locked() if wait_for_writers else account.reading() as indexes:
@@ -121,7 +121,7 @@ def _remove_loose_files(roots: Roots, temporaries: list[str]) -> None:
 
 
 def _old_temporaries(account: OpenAccount, cutoff: float) -> list[str]:
-    paths = (path for directory in account.home.everywhere() for path, _ in fs.walk(directory))
+    paths = (path for directory in account.home.all_paths() for path, _ in fs.walk(directory))
     return [path for path in paths if _is_old_temporary(path, cutoff)]
 
 

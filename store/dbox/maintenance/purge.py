@@ -71,7 +71,7 @@ def _remove_directories_of_deleted_mailboxes(account: OpenAccount) -> None:
     with account.locked_and_synced() as indexes:
         for number in set(account.home.folder_numbers()) - indexes.map.folders.keys():
             manage.remove_index_files(account, indexes, number)
-            for base in account.home.everywhere():
+            for base in account.home.all_paths():
                 directory = f"{base}/{folder_directory(number)}"
                 fs.remove_directory(directory)
                 fs.remove_directory(dirname(directory))
@@ -80,7 +80,7 @@ def _remove_directories_of_deleted_mailboxes(account: OpenAccount) -> None:
 def estimate(account: OpenAccount, run: MaintenanceRun) -> None:
     """Count what purge() would remove, and change nothing."""
     account.require_writable()
-    due = expunge_notes.due_rows(account, run.keep_deleted)
+    due = expunge_notes.purgeable_map_uids(account, run.keep_deleted)
     rows = (row for row in inventory.map_rows(account) if row.map_uid in due)
     for row, stored in inventory.records(account, rows):
         run.result.messages += 1

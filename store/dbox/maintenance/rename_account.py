@@ -56,7 +56,7 @@ def _begin(source: Home, target: Home) -> Registered:
             pass
     data = target.data if was_moved_by_hand and not fs.exists(source.data) else source.data
     timeout = roots.options.lock_timeout
-    with roots.account_creation(shared=False), fs.lock(f"{data}/account.lock", timeout):
+    with roots.account_names_lock(shared=False), fs.lock(f"{data}/account.lock", timeout):
         registered = roots.registry.read(source.account)
         assert registered
         _require_free(target, registered.entry, names, was_moved_by_hand)
@@ -92,8 +92,8 @@ def _require_free(
     for role in entry.parts:
         if role in moved:
             continue
-        if fs.names_in(target.on(role)):
-            raise ConflictError(f"{target.on(role)} is in the way; {MOVE_OUT}")
+        if fs.names_in(target.path_on(role)):
+            raise ConflictError(f"{target.path_on(role)} is in the way; {MOVE_OUT}")
         if not existing:
             require_mounted(target, role)
 
@@ -102,8 +102,8 @@ def _move_home(source: Home, target: Home, entry: AccountEntry) -> None:
     for role in HOME_ROLES:
         if role not in entry.parts:
             continue
-        old = source.on(role)
-        new = target.on(role)
+        old = source.path_on(role)
+        new = target.path_on(role)
         if not home_marker.read(new):
             fs.make_directories(source.roots.paths[role], dirname(f"users/{target.below_users}"))
             _move_directory(old, new)

@@ -75,7 +75,7 @@ class FileRewriter:
             for folder in list(indexes.map.folders.values()):
                 indexes.writable_mailbox(folder)
         release.remove_garbage(account, run)
-        self._due = expunge_notes.due_rows(account, run.keep_deleted)
+        self._due = expunge_notes.purgeable_map_uids(account, run.keep_deleted)
         self.plan = RewritePlan(account, wanted or self._is_due)
         for name in self.plan.unknown_files:
             with self._reporting_damage():

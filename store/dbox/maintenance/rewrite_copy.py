@@ -77,7 +77,7 @@ class RecordCopier:
 
         def copies() -> Iterator[tuple[MapRow, StoredRecord]]:
             for row, stored in self._read(rows):
-                body = recompress.recoded(roots, stored, str(row.name), packer)
+                body = recompress.recompressed(roots, stored, str(row.name), packer)
                 new_record = replace(stored.record, dictionary=writer.dictionary)
                 yield row, StoredRecord(new_record, offset=0, body=body)
 

@@ -17,7 +17,7 @@ from store.dbox.account import identity
 from store.dbox.account.identity import Identity
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.volumes import registry
-from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.find_homes import find_homes
 from store.dbox.volumes.home import HOME_ROLES, Home
 from store.dbox.volumes.init_roots import lock
 from store.dbox.volumes.roots import Roots
@@ -75,7 +75,7 @@ def _register_all(roots: Roots) -> None:
 
 def _homes_with_real_directories_first(roots: Roots) -> list[Home]:
     """Return all homes, with symbolic links last, so that a link to a home counts as the copy."""
-    accounts = sorted({account for account in homes(roots).values() if account})
+    accounts = sorted({account for account in find_homes(roots).values() if account})
     all_homes = [Home(roots, account) for account in accounts]
     users = fs.real_path(f"{roots.data}/users")
 

@@ -74,7 +74,7 @@ class Checker:
 
     def _check_identity(self) -> Iterator[Finding]:
         identity = self._account.identity
-        for problem in (identity.objection, identity.loss):
+        for problem in (identity.why_read_only, identity.loss):
             if problem:
                 yield self._finding("account", problem)
         if not identity.is_whole:
@@ -218,7 +218,7 @@ class Checker:
         if not missing or not keep_deleted:
             return
         with suppress(DamagedError):  # Damaged tombstones have a finding of their own.
-            due = expunge_notes.due_rows(self._account, keep_deleted)
+            due = expunge_notes.purgeable_map_uids(self._account, keep_deleted)
             kept = {row.name for row in expunged if row.map_uid not in due}
             for name in sorted(missing & kept):
                 problem = f"{name} is missing, so its expunged mail cannot be undeleted"

@@ -87,7 +87,7 @@ def _replace_missing_parts(home: Home, registered: Registered) -> bool:
     missing = [role for role in entry.parts if role not in identity.markers_of(home)]
     for role in missing:
         # Files that mend_markers() has left without a marker are another account's.
-        if not fs.names_in(f"{home.on(role)}/storage"):
+        if not fs.names_in(f"{home.path_on(role)}/storage"):
             home_marker.write(home, role, entry.id)
     return bool(missing)
 

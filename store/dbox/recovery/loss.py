@@ -57,7 +57,7 @@ def restart_if_deleted(home: Home) -> None:
 
 
 def _is_deleted(home: Home, registered: Registered) -> bool:
-    if not any(fs.stat(directory, follow=False) for directory in home.everywhere()):
+    if not any(fs.stat(directory, follow=False) for directory in home.all_paths()):
         return True
     # An empty directory may be a mount point, unless an interrupted restart has made it.
     was_begun = registered.entry.lost > 0 and registered.progress.messages == 0

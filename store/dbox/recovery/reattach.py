@@ -12,7 +12,7 @@ from store.dbox.account.home_marker import HomeMarker
 from store.dbox.account.open_account import OpenAccount
 from store.dbox.files import mailfile
 from store.dbox.maintenance.upgrade import record_progress
-from store.dbox.volumes.find_homes import homes
+from store.dbox.volumes.find_homes import find_homes
 from store.dbox.volumes.home import Home
 from store.dbox.volumes.mounts import require_mounted
 from store.dbox.volumes.registry import AccountEntry, Registered
@@ -40,7 +40,7 @@ def mend_markers(home: Home) -> None:
         elif role == INDEX and DATA in identity.markers_of(home):
             require_mounted(home, INDEX)
             _mark_if_own(home, role, entry)
-        elif fs.names_in(f"{home.on(role)}/storage") or _has_mail_files(home, role):
+        elif fs.names_in(f"{home.path_on(role)}/storage") or _has_mail_files(home, role):
             _mark_if_own(home, role, entry)
 
 
@@ -60,7 +60,7 @@ def _has_mail_files(home: Home, role: str) -> bool:
 
     An account in sdbox may have nothing but its marker in `storage/`, so u.* files count too.
     """
-    directory = home.on(role)
+    directory = home.path_on(role)
     if not fs.exists(f"{directory}/storage"):
         return False
     return any(home.path(name).startswith(f"{directory}/") for name in home.mail_files())
@@ -68,7 +68,7 @@ def _has_mail_files(home: Home, role: str) -> bool:
 
 def _mark_if_own(home: Home, role: str, entry: AccountEntry) -> None:
     """Write the marker on one root, unless an index or a mail file is another account's."""
-    owner_id = home_marker.id_of_unmarked(home.on(role))
+    owner_id = home_marker.id_of_unmarked(home.path_on(role))
     other_ids = {other.id for other in home.roots.registry.entries()} - {entry.id}
     if owner_id in other_ids:
         return
@@ -118,7 +118,7 @@ def adopt_moved_homes(roots: Roots) -> list[str]:
 
 def _moved_homes(roots: Roots) -> Iterator[tuple[Home, bytes]]:
     names_by_id = {entry.id: entry.account for entry in roots.registry.entries()}
-    accounts = {account for account in homes(roots).values() if account}
+    accounts = {account for account in find_homes(roots).values() if account}
     for account in sorted(accounts):
         home = Home(roots, account)
         with suppress(OSError, DamagedError, UnavailableError):

@@ -16,9 +16,9 @@ from store.dbox.recovery.check import Checker
 from store.dbox.recovery.finding import Finding
 from store.dbox.recovery.reattach import mend_markers
 from store.dbox.recovery.rebuild import rebuild
-from store.dbox.volumes.find_homes import NOT_A_HOME, homes
+from store.dbox.volumes.find_homes import NOT_A_HOME, find_homes
 from store.dbox.volumes.home import Home, quarantine
-from store.dbox.volumes.mounts import doubts_from_the_upgrade
+from store.dbox.volumes.mounts import possible_mount_points
 from store.dbox.volumes.roots import Roots
 from store.errors import DamagedError, NewerFormatError, UnavailableError
 
@@ -135,10 +135,10 @@ def check_shared(roots: Roots, repair: Repair | None) -> Iterator[Finding]:
                 markers.write(path, fields)
             problem = f"one copy of the marker of {path} is damaged"
             yield Finding("marker", problem, repaired=is_repaired)
-    for path, account in sorted(homes(roots).items()):
+    for path, account in sorted(find_homes(roots).items()):
         if not account:
             yield Finding("file", f"{path} {NOT_A_HOME}")
-    for _, problem in doubts_from_the_upgrade(roots):
+    for _, problem in possible_mount_points(roots):
         yield Finding("account", problem)
     yield from _check_duplicate_attachments(roots, repair)
 

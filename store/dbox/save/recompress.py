@@ -54,7 +54,7 @@ def _compressed_size(samples: list[bytes], compressor: zstandard.ZstdCompressor)
     return sum(len(compressor.compress(sample)) for sample in samples)
 
 
-def recoded(roots: Roots, found: StoredRecord, where: str, packer: frames.Packer) -> Body:
+def recompressed(roots: Roots, found: StoredRecord, where: str, packer: frames.Packer) -> Body:
     """Return the record's body in new frames, which have been read back and give the same bytes."""
     old = reader.assemble(roots, found, where).inline
     digest = found.record.digest
@@ -83,5 +83,5 @@ def portable(roots: Roots, found: StoredRecord, where: str) -> StoredRecord:
     if not found.record.dictionary:
         reader.verify_body(roots, found, where)
         return found
-    body = recoded(roots, found, where, frames.Packer(HARD))
+    body = recompressed(roots, found, where, frames.Packer(HARD))
     return StoredRecord(replace(found.record, dictionary=()), found.offset, body)

@@ -14,7 +14,7 @@ NOT_A_HOME = (
 _NAMES_IN_A_HOME = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage"}
 
 
-def homes(roots: Roots) -> dict[str, str | None]:
+def find_homes(roots: Roots) -> dict[str, str | None]:
     """Map every directory that is placed like a home, on any root, to the name of its account.
 
     The name is None if no account would have that path, and for a directory above homes that

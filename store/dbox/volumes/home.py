@@ -74,7 +74,7 @@ class Home:
         self.account = account
         self.below_users = names.home_of(roots.home, account)
         self._relative = f"users/{self.below_users}"
-        self.data = self.on(DATA)
+        self.data = self.path_on(DATA)
         self.place_indexes(DATA)
         with suppress(OSError):  # Whoever uses the account meets the error again.
             self.find_indexes()
@@ -91,7 +91,7 @@ class Home:
 
     def place_indexes(self, role: str) -> None:
         """Look for the indexes on this root from now on. No file is moved."""
-        self.indexes = self.on(role)
+        self.indexes = self.path_on(role)
         self.index_role = role
         self.map_index = f"{self.indexes}/{_MAP}"
 
@@ -117,12 +117,12 @@ class Home:
             role
             for role in HOME_ROLES
             if role in self.roots.paths
-            and {"storage", "mailboxes"} & set(fs.names_in(self.on(role)))
+            and {"storage", "mailboxes"} & set(fs.names_in(self.path_on(role)))
         ]
 
     def first_link_out_of_the_store(self) -> str | None:
         """Return a path of the account that a symbolic link leads out of all roots, if any."""
-        for base in filter(fs.exists, self.everywhere()):
+        for base in filter(fs.exists, self.all_paths()):
             paths = [base] + [path for path, _ in fs.walk(base)]
             for path in paths:
                 status = fs.stat(path, follow=False)
@@ -132,15 +132,15 @@ class Home:
                     return path
         return None
 
-    def on(self, role: str) -> str:
+    def path_on(self, role: str) -> str:
         """Return the home's path on one root. Raises UnavailableError if there is no such root."""
         if role not in self.roots.paths:
             raise UnavailableError(f"this store has no {role} root; set storage.{role}_root")
         return f"{self.roots.paths[role]}/{self._relative}"
 
-    def everywhere(self) -> list[str]:
+    def all_paths(self) -> list[str]:
         """Return the home's path on each root that can have one, whether or not it exists."""
-        return [self.on(role) for role in HOME_ROLES if role in self.roots.paths]
+        return [self.path_on(role) for role in HOME_ROLES if role in self.roots.paths]
 
     def mailbox_index(self, number: int) -> str:
         """Return the path of a mailbox's snapshot. Its other index files add a suffix to that."""
@@ -148,13 +148,13 @@ class Home:
 
     def path(self, name: FileName) -> str:
         """Return the absolute path of a mail file."""
-        return f"{self.on(ALT) if name.tier else self.data}/{name.relative}"
+        return f"{self.path_on(ALT) if name.tier else self.data}/{name.relative}"
 
     def require_one_name(self, name: FileName) -> None:
         """Raise if a symbolic link makes this the same file as another of the account's."""
         path = self.path(name)
         real = fs.real_path(path)
-        for base in filter(fs.exists, self.everywhere()):
+        for base in filter(fs.exists, self.all_paths()):
             relative = real.removeprefix(f"{fs.real_path(base)}/")
             is_mail_file = _MAIL_PATH.fullmatch(relative) is not None
             if is_mail_file and f"{base}/{relative}" != path:
@@ -164,7 +164,7 @@ class Home:
 
     def require_own_directory(self, name: FileName) -> None:
         """Raise if a symbolic link leads this file's directory into another account's home."""
-        base = self.on(ALT) if name.tier else self.data
+        base = self.path_on(ALT) if name.tier else self.data
         path = base
         for level in dirname(name.relative).split("/"):
             path = f"{path}/{level}"
@@ -180,7 +180,7 @@ class Home:
 
     def make_directory(self, role: str, relative: str) -> None:
         """Create a directory below the home on one root, durably, with any missing parents."""
-        self.on(role)  # This raises if the store has no such root.
+        self.path_on(role)  # This raises if the store has no such root.
         fs.make_directories(self.roots.paths[role], f"{self._relative}/{relative}")
 
     def make_directory_for(self, name: FileName) -> None:
@@ -190,7 +190,7 @@ class Home:
     def folder_numbers(self) -> list[int]:
         """Return the numbers of the mailboxes that have a directory on any root, ascending."""
         numbers = set()
-        for base in self.everywhere():
+        for base in self.all_paths():
             for name in fs.names_in(f"{base}/mailboxes"):
                 if name == names.INBOX:
                     numbers.add(INBOX_NUMBER)

@@ -14,8 +14,8 @@ from store.errors import UnavailableError
 def require_mounted(home: Home, role: str) -> None:
     """Raise unless every directory above the home, on this root, is evidently the real one."""
     roots = home.roots
-    for directory, problem in doubts_from_the_upgrade(roots):
-        if f"{home.on(role)}/".startswith(f"{directory}/"):
+    for directory, problem in possible_mount_points(roots):
+        if f"{home.path_on(role)}/".startswith(f"{directory}/"):
             raise UnavailableError(problem)
     prefix = ""
     for level in home.below_users.split("/"):
@@ -43,7 +43,7 @@ def _has_a_known_child(roots: Roots, directory: str, prefix: str) -> bool:
     return False
 
 
-def doubts_from_the_upgrade(roots: Roots) -> Iterator[tuple[str, str]]:
+def possible_mount_points(roots: Roots) -> Iterator[tuple[str, str]]:
     """Yield each directory that has been empty since the upgrade, and what to do about it.
 
     Format version 1 kept no record of accounts, so such a directory may hide any number of them.

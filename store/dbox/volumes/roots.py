@@ -234,7 +234,7 @@ class Roots:
                 raise
         return action()
 
-    def maintenance(self, *, shared: bool = False) -> fs.File:
+    def maintenance_lock(self, *, shared: bool = False) -> fs.File:
         """Take the maintenance lock, with no timeout. Closing the result releases it.
 
         Whoever moves or removes files holds it exclusively, and whoever needs them to stay holds it
@@ -243,7 +243,7 @@ class Roots:
         self.verify_all(reading=shared)
         return lock(self.data, "maintenance", _FOREVER, shared=shared)
 
-    def account_creation(self, *, shared: bool) -> fs.File:
+    def account_names_lock(self, *, shared: bool) -> fs.File:
         """Take the lock on account names. Closing the result releases it.
 
         It is held shared while an account is created, and exclusively while a rename takes a name.
