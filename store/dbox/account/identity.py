@@ -253,5 +253,6 @@ def _other_store_problem(home: Home, role: str) -> str:
     command = "recount" if home.roots.options.bucket else "adopt"
     return (
         f"{home.account}: {home.path_on(role)} comes from another store; "
-        f"if the user has moved here, run 'lmtp-deliver attachments {command}'. Otherwise {MOVE_OUT}"
+        f"if the user has moved here, run 'lmtp-deliver attachments {command}'. "
+        f"Otherwise {MOVE_OUT}"
     )
