@@ -34,13 +34,14 @@ class NoSpaceError(UnavailableError):
 
 
 class NewerFormatError(UnavailableError):
-    """A later release wrote this. Upgrade; nothing has been touched."""
+    """A file was written by a later release. Upgrade; nothing has been touched."""
 
 
 class ArchivedError(UnavailableError):
     """S3 works, but withholds one attachment: it is archived, or its key or policy forbids it.
 
-    It is not lost, and waiting will not help. Name the message, and go on with the others.
+    The attachment is not lost, and waiting will not help. The caller should report which message
+    is affected, and go on with the others.
     """
 
 

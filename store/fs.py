@@ -13,15 +13,25 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from posixpath import basename, dirname
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 from store.errors import BusyError, NoSpaceError
 
 Stat: TypeAlias = os.stat_result
 PathName: TypeAlias = str | os.PathLike[str]
 TEMP_PREFIX = "temp."
-_PRIVATE, _SEALED = 0o600, 0o400
-_sealed_in_memory: set[tuple[int, int]] = set()  # where the disk would not even take the mode
+_PRIVATE_MODE = 0o600
+_SEALED_MODE = 0o400
+_DIRECTORY_MODE = 0o700
+_ROOT_UID = 0
+
+# flock() has no timeout, so lock() polls, with pauses in seconds that grow up to a limit.
+_FIRST_LOCK_PAUSE = 0.0001
+_MAX_LOCK_PAUSE = 0.005
+_LOCK_PAUSE_GROWTH = 1.5
+
+_sealed_in_memory: set[tuple[int, int]] = set()
+"""The device and inode of each file that is treated as sealed because chmod failed."""
 
 
 class File:
@@ -30,23 +40,28 @@ class File:
     __slots__ = ("_fd", "path", "writable")
 
     def __init__(self, path: str, flags: int = os.O_RDONLY) -> None:
-        self._fd = -1
+        self._fd = -1  # __del__ calls close() even if open() fails.
         self.path = path
         self.writable = bool(flags & os.O_RDWR)
-        self._fd = os.open(path, flags, _PRIVATE)
-        if flags & os.O_CREAT and (owner := _other_owner(dirname(path))):
-            os.fchown(self._fd, *owner)
+        self._fd = os.open(path, flags, _PRIVATE_MODE)
+        if flags & os.O_CREAT:
+            owner = _owner_to_inherit(dirname(path))
+            if owner:
+                os.fchown(self._fd, owner.uid, owner.gid)
 
     @classmethod
     def create(cls, path: str) -> Self:
+        """Create a file and open it for writing. Raise FileExistsError if the name is taken."""
         return cls(path, os.O_RDWR | os.O_CREAT | os.O_EXCL)
 
     @classmethod
     def open_or_create(cls, path: str) -> Self:
+        """Open a file for writing, and create it if need be. A symbolic link is refused."""
         return cls(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW)
 
     @classmethod
     def temporary(cls, directory: str) -> Self:
+        """Create a file with a new temporary name. The caller must rename or remove it."""
         return cls.create(temp_name(directory))
 
     @classmethod
@@ -60,11 +75,12 @@ class File:
         return cls(path)
 
     def read(self, offset: int, size: int) -> bytes:
-        """Fewer bytes than `size` mean that the file ends."""
+        """Return `size` bytes from an offset, or fewer if the file ends before that."""
         try:
             data = os.pread(self._fd, size, offset)
             while len(data) < size:
-                if not (more := os.pread(self._fd, size - len(data), offset + len(data))):
+                more = os.pread(self._fd, size - len(data), offset + len(data))
+                if not more:
                     break
                 data += more
         except OSError as error:
@@ -73,7 +89,7 @@ class File:
         return data
 
     def write(self, offset: int, data: bytes | bytearray) -> int:
-        """Return the offset after the data. After OSError, not all of it was written."""
+        """Write all the data, and return the offset after it. OSError means a partial write."""
         try:
             done = os.pwrite(self._fd, data, offset)
             while done < len(data):
@@ -84,64 +100,87 @@ class File:
         return offset + done
 
     def write_all(self, offset: int, chunks: Iterable[bytes]) -> int:
+        """Write the chunks one after another, and return the offset after the last."""
         for chunk in chunks:
             offset = self.write(offset, chunk)
         return offset
 
     def start_sync(self, start: int) -> None:
-        """Have the disk begin on the bytes from here on, while we write other files."""
+        """Start the write-back of the bytes from `start` on, without waiting for it.
+
+        The disk can then work while we write other files. Nothing is durable until sync().
+        On Linux, POSIX_FADV_DONTNEED starts the write-back of dirty pages.
+        """
         with suppress(OSError):
             os.posix_fadvise(self._fd, start, 0, os.POSIX_FADV_DONTNEED)
 
     def sync(self) -> None:
-        """A failure seals the file: the kernel has dropped the pages, and a retry would lie."""
+        """Make the file's bytes durable.
+
+        A failure seals the file. The kernel has dropped the dirty pages by then, so a second
+        sync would report success for bytes that never reached the disk.
+        """
         try:
             os.fdatasync(self._fd)
         except OSError as error:
             if not self.writable and error.errno in (errno.EROFS, errno.EINVAL):
-                return  # read-only media hold nothing that is not durable
+                return  # Everything on read-only media is durable already.
             try:
                 self.seal()
             except OSError:
-                _sealed_in_memory.add(((status := self.stat()).st_dev, status.st_ino))
+                status = self.stat()
+                _sealed_in_memory.add((status.st_dev, status.st_ino))
             error.filename = self.path
             raise
 
     def truncate(self, size: int) -> None:
+        """Cut the file off at this size."""
         os.ftruncate(self._fd, size)
 
     def seal(self) -> None:
-        os.fchmod(self._fd, _SEALED)
+        """Make the file read-only, which tells every process not to append to it."""
+        os.fchmod(self._fd, _SEALED_MODE)
 
     def unseal(self) -> None:
-        os.fchmod(self._fd, _PRIVATE)
+        """Make the file writable again."""
+        os.fchmod(self._fd, _PRIVATE_MODE)
 
     def stat(self) -> Stat:
+        """Return the status of the open file, whatever its path leads to by now."""
         return os.fstat(self._fd)
 
     def try_lock(self, *, shared: bool = False) -> bool:
-        """The lock lasts until close(), and also excludes other Files in this process."""
+        """Take the file's flock without waiting, and return whether that succeeded.
+
+        The lock lasts until unlock() or close(). It also excludes other Files in this process.
+        """
+        kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
         try:
-            fcntl.flock(self._fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            fcntl.flock(self._fd, kind | fcntl.LOCK_NB)
         except BlockingIOError:
             return False
         return True
 
     def lock(self, timeout: float, *, shared: bool = False) -> None:
-        deadline, pause = time.monotonic() + timeout, 0.0001
+        """Take the file's flock, or raise BusyError after `timeout` seconds."""
+        deadline = time.monotonic() + timeout
+        pause = _FIRST_LOCK_PAUSE
         while not self.try_lock(shared=shared):
             if time.monotonic() >= deadline:
                 raise BusyError(f"{self.path} is locked by another process; try again later")
             time.sleep(pause)
-            pause = min(pause * 1.5, 0.005)
+            pause = min(pause * _LOCK_PAUSE_GROWTH, _MAX_LOCK_PAUSE)
 
     def unlock(self) -> None:
+        """Release the flock, and leave the file open."""
         fcntl.flock(self._fd, fcntl.LOCK_UN)
 
     def close(self) -> None:
-        fd, self._fd = self._fd, -1
+        """Close the file, which releases its flock. Closing twice is harmless."""
+        fd = self._fd
+        self._fd = -1
         if fd >= 0:
-            with suppress(OSError):  # sync() reports all that matters
+            with suppress(OSError):  # Any write error that matters is reported by sync().
                 os.close(fd)
 
     def __enter__(self) -> Self:
@@ -153,25 +192,40 @@ class File:
     __del__ = close
 
 
-def _other_owner(directory: str) -> tuple[int, int] | None:
-    """What root makes in another user's store must be that user's, or the server cannot use it."""
-    if os.geteuid() or not (status := os.stat(directory)).st_uid:
+class _Owner(NamedTuple):
+    uid: int
+    gid: int
+
+
+def _owner_to_inherit(directory: str) -> _Owner | None:
+    """Return the directory's owner, if we run as root and the owner is another user.
+
+    What root creates in that user's store must be given to the user, or the server cannot use it.
+    """
+    if os.geteuid() != _ROOT_UID:
         return None
-    return status.st_uid, status.st_gid
+    status = os.stat(directory)
+    if status.st_uid == _ROOT_UID:
+        return None
+    return _Owner(status.st_uid, status.st_gid)
 
 
 def _make_directory(path: str, *, inherit: bool = True) -> None:
     with suppress(FileExistsError):
-        os.mkdir(path, 0o700)
-    # Also for one that is there: whoever made it may have died just now.
-    if inherit and (owner := _other_owner(dirname(path))):
-        with suppress(OSError), File(path, os.O_DIRECTORY | os.O_NOFOLLOW) as made:
-            if not made.stat().st_uid:
-                os.fchown(made._fd, *owner)
+        os.mkdir(path, _DIRECTORY_MODE)
+    # An existing directory is chowned too: its creator may have died between mkdir and chown.
+    owner = _owner_to_inherit(dirname(path)) if inherit else None
+    if owner:
+        with suppress(OSError), File(path, os.O_DIRECTORY | os.O_NOFOLLOW) as directory:
+            if directory.stat().st_uid == _ROOT_UID:
+                os.fchown(directory._fd, owner.uid, owner.gid)
 
 
 def lock(path: str, timeout: float, *, shared: bool = False) -> File:
-    """Lock a file that is never renamed or deleted. Closing the result unlocks it."""
+    """Open or create a lock file, and lock it. Closing the result releases the lock.
+
+    The file must never be renamed or deleted, or two processes could lock different inodes.
+    """
     try:
         file = File(path)
     except FileNotFoundError:
@@ -185,6 +239,7 @@ def lock(path: str, timeout: float, *, shared: bool = False) -> File:
 
 
 def stat(path: str, *, follow: bool = True) -> Stat | None:
+    """Return a path's status, or None if nothing is there."""
     try:
         return os.stat(path, follow_symlinks=follow)
     except (FileNotFoundError, NotADirectoryError):
@@ -192,37 +247,46 @@ def stat(path: str, *, follow: bool = True) -> Stat | None:
 
 
 def exists(path: str) -> bool:
+    """Return whether a path leads to anything. A dangling symbolic link does not."""
     return stat(path) is not None
 
 
 def is_sealed(status: Stat) -> bool:
-    return not status.st_mode & modes.S_IWUSR or (status.st_dev, status.st_ino) in _sealed_in_memory
+    """Return whether a file is sealed, so that nothing may be appended to it."""
+    if not status.st_mode & modes.S_IWUSR:
+        return True
+    return (status.st_dev, status.st_ino) in _sealed_in_memory
 
 
 def is_directory(status: Stat | None) -> bool:
+    """Return whether a status is that of a directory."""
     return status is not None and modes.S_ISDIR(status.st_mode)
 
 
 def is_symlink(status: Stat) -> bool:
+    """Return whether a status, taken with follow=False, is that of a symbolic link."""
     return modes.S_ISLNK(status.st_mode)
 
 
 def same_file(one: Stat | None, other: Stat | None) -> bool:
+    """Return whether both files exist and are the same inode."""
     if one is None or other is None:
         return False
     return one.st_ino == other.st_ino and one.st_dev == other.st_dev
 
 
 def real_path(path: PathName) -> str:
+    """Return the absolute path, with all symbolic links resolved."""
     return os.path.realpath(path)
 
 
 def absolute_path(path: PathName) -> str:
+    """Return the absolute path, without resolving symbolic links."""
     return os.path.abspath(path)
 
 
 def names_in(directory: str) -> list[str]:
-    """Sorted; a missing directory is empty."""
+    """Return the sorted names in a directory. A missing directory counts as empty."""
     try:
         return sorted(os.listdir(directory))
     except FileNotFoundError:
@@ -230,42 +294,53 @@ def names_in(directory: str) -> list[str]:
 
 
 def walk(directory: str) -> Iterator[tuple[str, Stat]]:
-    """Everything below a directory, through symbolic links, parents first."""
+    """Yield the path and status of everything below a directory, parents first.
+
+    Symbolic links are followed, and lost+found is left out.
+    """
     for name in names_in(directory):
+        if name == "lost+found":
+            continue
         path = f"{directory}/{name}"
-        if name != "lost+found" and (status := stat(path)):
+        if status := stat(path):
             yield path, status
             if is_directory(status):
                 yield from walk(path)
 
 
 def space(path: str) -> tuple[int, int]:
-    """The free and the total bytes of a volume."""
+    """Return the free and the total bytes of the volume that a path is on."""
     status = os.statvfs(path)
     return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
 
 
 def require_space(path: str, minimum: int, free: int | None = None) -> None:
-    if (free := space(path)[0] if free is None else free) < minimum:
+    """Raise NoSpaceError unless `minimum` bytes are free. Pass `free` if it is known already."""
+    if free is None:
+        free, _total = space(path)
+    if free < minimum:
         raise NoSpaceError(
             f"{path} has {max(free, 0)} bytes to spare, and the minimum is {minimum}; free some"
         )
 
 
 def temp_name(directory: str) -> str:
+    """Return a new random path for a temporary file in a directory."""
     return f"{directory}/{TEMP_PREFIX}{secrets.token_hex(8)}"
 
 
 def link(source: str, target: str) -> None:
+    """Create a hard link, without syncing its directory."""
     os.link(source, target)
 
 
 def rename(source: str, target: str) -> None:
+    """Rename a file or a directory, replacing any target, without syncing either directory."""
     os.rename(source, target)
 
 
 def unlink(path: str) -> None:
-    """Removing a name twice is harmless."""
+    """Remove a name, without syncing its directory. A missing name is not an error."""
     with suppress(FileNotFoundError):
         os.unlink(path)
 
@@ -274,25 +349,29 @@ def remove_durably(paths: list[str]) -> None:
     """Remove files so that no power cut brings them back."""
     for path in paths:
         unlink(path)
-    for directory in sorted(filter(exists, set(map(dirname, paths)))):
-        sync_directory(directory)
+    for directory in sorted({dirname(path) for path in paths}):
+        if exists(directory):
+            sync_directory(directory)
 
 
 def move_durably(source: str, target: str) -> None:
-    """Rename a file or a directory, perhaps into another directory of the same volume."""
+    """Rename a file or a directory within its volume, and sync both parent directories."""
     rename(source, target)
     for directory in sorted({dirname(source), dirname(target)}):
         sync_directory(directory)
 
 
 def discard(path: str) -> None:
-    """Clean up without hiding the error at hand. Purge collects whatever stays."""
+    """Remove a file and ignore any failure, so that cleaning up never hides another error.
+
+    Purge collects whatever stays behind.
+    """
     with suppress(OSError):
         os.unlink(path)
 
 
 def remove_directory(path: str) -> None:
-    """Only if it is empty."""
+    """Remove a directory if it is empty, and ignore any failure."""
     with suppress(OSError):
         os.rmdir(path)
 
@@ -304,10 +383,11 @@ def link_over(source: str, target: str) -> None:
     try:
         rename(temp, target)
     finally:
-        discard(temp)  # rename() leaves both names if they were one file already
+        discard(temp)  # rename() leaves both names if they were one file already.
 
 
 def sync_directory(path: str) -> None:
+    """Make the creation, renaming and removal of a directory's entries durable."""
     fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         os.fsync(fd)
@@ -319,32 +399,45 @@ def sync_directory(path: str) -> None:
 
 
 def make_directories(root: str, relative: str, *, inherit: bool = True) -> None:
-    """Create a path below an existing root, durably, even where someone else began it."""
+    """Create a path of directories below an existing root, durably.
+
+    Levels that exist are synced too, since whoever created them may not have done so yet.
+    With `inherit`, a directory that the superuser creates gets the owner of its parent.
+    """
+    parent = root
     for name in relative.split("/"):
-        _make_directory(f"{root}/{name}", inherit=inherit)
-        sync_directory(root)
-        root = f"{root}/{name}"
+        path = f"{parent}/{name}"
+        _make_directory(path, inherit=inherit)
+        sync_directory(parent)
+        parent = path
 
 
 def make_scratch_directory(path: str) -> None:
-    """For files that need not outlive a crash."""
+    """Create a directory without syncing, for files that need not outlive a crash."""
     _make_directory(path)
 
 
 def make_root(path: str, *, inherit: bool = False) -> None:
-    """Create an absolute path, durably, even where someone else began it."""
-    if (parent := dirname(path)) != path:
-        make_root(parent, inherit=inherit)
-        try:
-            make_directories(parent, basename(path), inherit=inherit)
-        except OSError as error:  # a directory that is there already need not be ours to sync
-            if error.errno not in (errno.EACCES, errno.EROFS, errno.EINVAL) or not exists(path):
-                raise
+    """Create an absolute path with all its parents, durably, as make_directories() does."""
+    parent = dirname(path)
+    if parent == path:
+        return
+    make_root(parent, inherit=inherit)
+    try:
+        make_directories(parent, basename(path), inherit=inherit)
+    except OSError as error:
+        # We may not be able to sync the parent of an existing directory, such as /var.
+        is_not_ours = error.errno in (errno.EACCES, errno.EROFS, errno.EINVAL)
+        if not (is_not_ours and exists(path)):
+            raise
 
 
 @contextmanager
 def staged(directory: str, chunks: Iterable[bytes]) -> Iterator[File]:
-    """A synced temporary file, to be linked or renamed into place inside the block."""
+    """Write and sync a temporary file, for the `with` block to link or rename into place.
+
+    The temporary name is removed afterwards. The caller must sync the directory.
+    """
     with File.temporary(directory) as file:
         try:
             file.write_all(0, chunks)

@@ -7,26 +7,32 @@ NAME = "lmtp-deliver.root"
 MAGIC = b"LDRT"
 
 
-def _read(root: str) -> tuple[header.Fields | None, int, bool]:
+def _read(root: str) -> tuple[header.Fields | None, bool]:
     try:
         with fs.File(f"{root}/{NAME}") as file:
-            return header.decode_twin(MAGIC, file, file.path)
+            fields, _, has_both_copies = header.decode_twin(MAGIC, file, file.path)
     except (FileNotFoundError, NotADirectoryError):
-        return None, 0, False
+        return None, False
+    return fields, has_both_copies
 
 
 def read(root: str) -> header.Fields | None:
-    return _read(root)[0]
+    """Return the fields of a root's marker, or None if the root has no marker."""
+    fields, _ = _read(root)
+    return fields
 
 
 def is_whole(root: str) -> bool:
-    return _read(root)[2]
+    """Return whether a root has a marker in which both copies of the fields are intact."""
+    _, has_both_copies = _read(root)
+    return has_both_copies
 
 
 def write(root: str, fields: header.Fields) -> None:
-    """Twice, since everything below the root depends on it."""
+    """Write a root's marker durably. It holds the fields twice, since all below depends on them."""
     fs.replace(f"{root}/{NAME}", [header.encode(MAGIC, fields, header.VERSION) * 2])
 
 
 def missing(root: str, role: str) -> UnavailableError:
+    """Return the error to raise for a known root that has no marker."""
     return UnavailableError(f"the {role} root {root} has no marker ({NAME}); mount its volume")

@@ -1,4 +1,7 @@
-"""How a store lays out new mail. Reading follows each record, never these."""
+"""The options of a store.
+
+Those for the layout of mail apply to new mail only. Stored mail is read as its record describes.
+"""
 
 import re
 from collections.abc import Callable
@@ -12,7 +15,10 @@ from store.names import check_template
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Sizes are in bytes and times in seconds. A root left at None is where it last was."""
+    """The options with which a store is opened. A bad value raises InvalidError.
+
+    Sizes are in bytes and times in seconds. A root that is left at None stays where it last was.
+    """
 
     home: str = "%d/%n"
     fanout: int = 1
@@ -37,15 +43,15 @@ class Options:
 
     @property
     def bucket(self) -> str | None:
-        """`attachments_root`, if that is in S3."""
+        """Return `attachments_root` if it is an S3 URL, and None if it is a directory."""
         root = self.attachments_root
         return root.rstrip("/") if isinstance(root, str) and "://" in root else None
 
     def __post_init__(self) -> None:
-        # Neither is quoted, since a password may be in it.
-        if self.bucket and not _BUCKET.fullmatch(self.bucket):
+        # The errors quote neither URL, since a URL may contain a password.
+        if self.bucket and not _BUCKET_URL.fullmatch(self.bucket):
             raise InvalidError("the attachments root must be a directory, or s3://BUCKET/PREFIX")
-        if self.attachments_ledger and not _LEDGER.fullmatch(self.attachments_ledger):
+        if self.attachments_ledger and not _LEDGER_URL.fullmatch(self.attachments_ledger):
             raise InvalidError(
                 "the ledger must be a URL such as postgresql://USER:PASSWORD@HOST/DATABASE, "
                 "with any @, / or space in the password as %40, %2F or %20"
@@ -53,7 +59,7 @@ class Options:
         if self.attachments_timeout <= 0:
             raise InvalidError("attachments_timeout must be above 0")
         check_template(self.home)
-        for name in _AMOUNTS:
+        for name in _NOT_NEGATIVE:
             if getattr(self, name) < 0:
                 raise InvalidError(f"{name} must not be negative")
         for name, choices in _CHOICES.items():
@@ -63,10 +69,12 @@ class Options:
             raise InvalidError("dkim_check='full' needs dkim_keys, a function that finds keys")
 
 
-_BUCKET = re.compile(r"s3://[\w.-]{3,255}(?:/(?!\.\.?(?:/|$))[^/?@\0-\x1f]+)*")
+# A bucket name, and then the levels of a prefix, none of which is "." or "..".
+_BUCKET_URL = re.compile(r"s3://[\w.-]{3,255}(?:/(?!\.\.?(?:/|$))[^/?@\0-\x1f]+)*")
 _HOST = r"(?:\[[^]]*\]|[^@/?:,\s]*)(?::\d*)?"
-_LEDGER = re.compile(rf"postgres(?:ql)?://(?:[^@/\s]*@)?{_HOST}(?:,{_HOST})*(?:[/?][^@\s]*)?")
-_AMOUNTS = (
+# An optional USER:PASSWORD@, one or more hosts, and a database or parameters with no further @.
+_LEDGER_URL = re.compile(rf"postgres(?:ql)?://(?:[^@/\s]*@)?{_HOST}(?:,{_HOST})*(?:[/?][^@\s]*)?")
+_NOT_NEGATIVE = (
     "min_free",
     "rotate_size",
     "rotate_interval",
