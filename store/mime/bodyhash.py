@@ -18,38 +18,50 @@ class BodySpec(NamedTuple):
     relaxed: bool
     algorithm: str
     limit: int | None
+    """How many bytes of the canonical body are signed, or None for all."""
 
 
 def body_hashes(specs: Iterable[BodySpec], body: Iterable[bytes]) -> dict[BodySpec, bytes]:
+    """Return the body hash for each spec, reading the body once."""
+    # Specs that differ only in their limit share one hasher.
     groups: dict[tuple[bool, str], set[BodySpec]] = {}
     for spec in specs:
-        groups.setdefault(spec[:2], set()).add(spec)
-    forms = {relaxed: _Canonical(relaxed) for relaxed, _ in groups}
-    hashers = [(relaxed, _Prefixes(name, group)) for (relaxed, name), group in groups.items()]
+        groups.setdefault((spec.relaxed, spec.algorithm), set()).add(spec)
+    hashers: dict[bool, list[_PrefixHasher]] = {}
+    for (relaxed, algorithm), group in groups.items():
+        hashers.setdefault(relaxed, []).append(_PrefixHasher(algorithm, group))
+    canonicalisers = {relaxed: _Canonicaliser(relaxed) for relaxed in hashers}
 
     def update(relaxed: bool, pieces: Iterable[bytes]) -> None:
         for piece in pieces:
-            for form, hasher in hashers:
-                if form == relaxed:
-                    hasher.update(piece)
+            for hasher in hashers[relaxed]:
+                hasher.update(piece)
 
     for chunk in body:
-        for relaxed, form in forms.items():
-            update(relaxed, form.feed(chunk))
-    for relaxed, form in forms.items():
-        update(relaxed, form.finish())
-    return {spec: digest for _, hasher in hashers for spec, digest in hasher.finish().items()}
+        for relaxed, canonicaliser in canonicalisers.items():
+            update(relaxed, canonicaliser.feed(chunk))
+    digests: dict[BodySpec, bytes] = {}
+    for relaxed, canonicaliser in canonicalisers.items():
+        update(relaxed, canonicaliser.finish())
+        for hasher in hashers[relaxed]:
+            digests |= hasher.finish()
+    return digests
 
 
-class _Canonical:
+class _Canonicaliser:
+    """Turns a body into its "simple" or "relaxed" canonical form."""
+
     def __init__(self, relaxed: bool) -> None:
         self._relaxed = relaxed
-        self._held = b""  # white space and CR that may turn out to end a line
-        self._line_breaks = 0  # held back, since those at the very end do not count
+        self._pending = b""
+        """A trailing space or CR. The next chunk will show whether it ends a line."""
+        self._line_breaks = 0
+        """The number of CRLFs held back, since those at the very end of the body do not count."""
         self._empty = True
 
     def feed(self, chunk: bytes) -> Iterator[bytes]:
-        data = self._held + chunk
+        """Take the next chunk, and yield as much of the canonical form as is certain."""
+        data = self._pending + chunk
         if _has_bare_line_feed(data):
             data = data.replace(_CRLF, b"\n").replace(b"\n", _CRLF)
         if self._relaxed and (b" " in data or b"\t" in data):
@@ -57,21 +69,27 @@ class _Canonical:
             while b"  " in data:
                 data = data.replace(b"  ", b" ")
             data = data.replace(b" \r\n", _CRLF)
-        end = len(data) - data.endswith(b"\r")
-        end -= self._relaxed and data.endswith(b" ", 0, end)
-        data, self._held = data[:end], data[end:]
-        content = _without_line_breaks(data)
+        end = len(data)
+        if data.endswith(b"\r"):
+            end -= 1
+        if self._relaxed and data.endswith(b" ", 0, end):
+            end -= 1
+        self._pending = data[end:]
+        data = data[:end]
+        content = _strip_trailing_crlfs(data)
         if content:
-            yield from self._release(content)
+            yield from self._emit(content)
         self._line_breaks += (len(data) - len(content)) // 2
 
     def finish(self) -> Iterator[bytes]:
-        if self._held:
-            yield from self._release(self._held)
+        """Yield the rest. The form ends with one CRLF, unless it is relaxed and empty."""
+        if self._pending:
+            yield from self._emit(self._pending)
         if not (self._relaxed and self._empty):
             yield _CRLF
 
-    def _release(self, content: bytes) -> Iterator[bytes]:
+    def _emit(self, content: bytes) -> Iterator[bytes]:
+        """Yield the CRLFs that were held back, in pieces of bounded size, and then content."""
         while self._line_breaks:
             count = min(self._line_breaks, _LINES_AT_ONCE)
             self._line_breaks -= count
@@ -81,41 +99,50 @@ class _Canonical:
 
 
 def _has_bare_line_feed(data: bytes) -> bool:
-    feeds, first = data.count(b"\n"), data.find(b"\n")
+    line_feeds = data.count(b"\n")
+    first = data.find(b"\n")
     stride = data.find(b"\n", first + 1) - first
-    if first > 0 and stride > 1 and data[first::stride] == b"\n" * feeds:  # base64, most likely
-        return not data[first - 1 :: stride].startswith(b"\r" * feeds)
-    return feeds != data.count(_CRLF)
+    if first > 0 and stride > 1 and data[first::stride] == b"\n" * line_feeds:
+        # All lines are equally long, as in base64, so only one byte of each need be looked at.
+        return not data[first - 1 :: stride].startswith(b"\r" * line_feeds)
+    return line_feeds != data.count(_CRLF)
 
 
-def _without_line_breaks(data: bytes) -> bytes:
+def _strip_trailing_crlfs(data: bytes) -> bytes:
     if not data.endswith(b"\n"):
         return data
     content = data.rstrip(b"\r\n")
-    bare = data.rfind(b"\r\r", len(content))
-    return content if bare < 0 else data[: bare + 1]
+    # rstrip() also takes any CR that has no LF after it, but such a CR is content.
+    bare_cr = data.rfind(b"\r\r", len(content))
+    return content if bare_cr < 0 else data[: bare_cr + 1]
 
 
-class _Prefixes:
-    """One running hash, read off at each signature's length."""
+class _PrefixHasher:
+    """One running hash, whose digest is noted at each signature's l= limit."""
 
     def __init__(self, algorithm: str, specs: set[BodySpec]) -> None:
         self._hash = hashlib.new(algorithm)
         self._specs = specs
-        self._limits = sorted((s.limit for s in specs if s.limit is not None), reverse=True)
+        limits = [spec.limit for spec in specs if spec.limit is not None]
+        self._limits = sorted(limits, reverse=True)
+        """The limits that have not been reached, with the nearest last."""
         self._digests: dict[int | None, bytes] = {}
         self._length = 0
 
     def update(self, data: bytes) -> None:
+        """Hash the next piece of the canonical body."""
         view = memoryview(data)
         while self._limits and self._limits[-1] <= self._length + len(view):
             limit = self._limits.pop()
-            self._hash.update(view[: limit - self._length])
-            view, self._length = view[limit - self._length :], limit
+            up_to_limit = limit - self._length
+            self._hash.update(view[:up_to_limit])
+            view = view[up_to_limit:]
+            self._length = limit
             self._digests[limit] = self._hash.digest()
         self._hash.update(view)
         self._length += len(view)
 
     def finish(self) -> dict[BodySpec, bytes]:
+        """Return each spec's digest. A limit past the end gets that of the whole body."""
         whole = self._hash.digest()
         return {spec: self._digests.get(spec.limit, whole) for spec in self._specs}

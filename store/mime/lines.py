@@ -5,37 +5,48 @@ from typing import NamedTuple
 
 
 class Stretch(NamedTuple):
-    """What is known of some bytes without them."""
+    """The length and line counts of a range of bytes. It can stand in for an unread attachment."""
 
     length: int = 0
-    lines: int = 0  # line feeds
-    bare: int = 0  # of those, the ones with no CR before them
+    lines: int = 0
+    """The number of line feeds."""
+    bare: int = 0
+    """The number of line feeds with no CR before them."""
 
 
 def bare_in(data: bytes) -> int:
+    """Return the number of line feeds that have no CR before them."""
     return data.count(b"\n") - data.count(b"\r\n")
 
 
-class Tally:
+class LineCounter:
+    """Adds up the lengths and line counts of consecutive pieces, in `total`."""
+
     def __init__(self) -> None:
         self.total = Stretch()
-        self._after_return = False
+        self._ends_with_cr = False
 
     def add(self, piece: bytes | Stretch) -> None:
+        """Count the next piece. A CRLF may be split between two pieces of bytes."""
         if isinstance(piece, Stretch):
-            self._after_return = False
-        elif data := piece:
-            lines, split = data.count(b"\n"), self._after_return and data.startswith(b"\n")
-            piece = Stretch(len(data), lines, lines - data.count(b"\r\n") - split)
-            self._after_return = data.endswith(b"\r")
+            length, lines, bare = piece
+            self._ends_with_cr = False
+        elif piece:
+            length = len(piece)
+            lines = piece.count(b"\n")
+            bare = lines - piece.count(b"\r\n")
+            if self._ends_with_cr and piece.startswith(b"\n"):
+                bare -= 1
+            self._ends_with_cr = piece.endswith(b"\r")
         else:
             return
-        length, lines, bare = self.total
-        self.total = Stretch(length + piece.length, lines + piece.lines, bare + piece.bare)
+        total = self.total
+        self.total = Stretch(total.length + length, total.lines + lines, total.bare + bare)
 
 
 def measure(pieces: Iterable[bytes | Stretch]) -> Stretch:
-    tally = Tally()
+    """Return the length and line counts of all the pieces together."""
+    counter = LineCounter()
     for piece in pieces:
-        tally.add(piece)
-    return tally.total
+        counter.add(piece)
+    return counter.total

@@ -1,7 +1,8 @@
 """Find a message's MIME parts by byte offset while it streams by (RFC 2046).
 
-Malformed mail is never an error, and the events do not depend on how the input is cut, apart
-from the sizes of the Body pieces. Past a limit, scanning stops and the rest is not looked at.
+Malformed mail is never an error. The events do not depend on how the input is divided into chunks,
+apart from the sizes of the Body pieces. At MAX_DEPTH, MAX_PARTS or MAX_HEADER scanning stops, and
+the open parts last to the end of the message.
 """
 
 import re
@@ -13,12 +14,14 @@ from store.mime.part import IDENTITY_ENCODINGS, Part, parse_part
 MAX_DEPTH = 100
 MAX_PARTS = 10_000
 MAX_HEADER = 1 << 20
-_MAX_DELIMITER = 1000
+_MAX_DELIMITER_LINE = 1000
 _BLANK_LINE = re.compile(rb"\n\r?\n")
-_MESSAGES = ("message/rfc822", "message/global")
+_MESSAGE_TYPES = ("message/rfc822", "message/global")
 
 
 class Start(NamedTuple):
+    """A part begins. If it is a leaf, which has no parts inside it, Body events follow."""
+
     part: Part
     leaf: bool
 
@@ -39,122 +42,168 @@ Event: TypeAlias = Start | Body | End
 
 
 class _Delimiter(NamedTuple):
-    start: int  # at the line break before it, which belongs to it
+    """A boundary line, by its positions in the buffer."""
+
+    start: int
+    """The line break before the dashes, which belongs to the delimiter (RFC 2046 5.1.1)."""
     end: int
-    level: int  # of its multipart in the stack of open parts
+    level: int
+    """The place of its multipart in the stack of open parts."""
     closes: bool
+    """Whether this is the close delimiter, --BOUNDARY--."""
 
 
 class Scanner:
+    """Turns the chunks of one message into Start, Body and End events."""
+
     def __init__(self) -> None:
         # The buffer keeps one byte before the position: every line then follows a line feed.
         self._buffer = b"\n"
-        self._at = 1
-        self._base = -1  # the message offset of the buffer's first byte
-        self._open: list[Part] = []
+        self._position = 1
+        self._buffer_offset = -1
+        """The offset in the message of the buffer's first byte."""
+        self._open_parts: list[Part] = []
+        """The parts that have started and not ended, outermost first."""
         self._boundaries: dict[bytes, list[int]] = {}
+        """For each boundary in force, the places in `_open_parts` of the multiparts that use it."""
         self._in_header = True
         self._in_leaf = False
-        self._parts = 0
+        self._part_count = 0
         self._stopped = False
 
     def feed(self, data: bytes) -> Iterator[Event]:
-        self._base += self._at - 1
-        self._buffer = self._buffer[self._at - 1 :] + data
-        self._at = 1
+        """Take the next chunk, and yield its events. Consume them all before the next call."""
+        self._buffer_offset += self._position - 1
+        self._buffer = self._buffer[self._position - 1 :] + data
+        self._position = 1
         return self._scan(final=False)
 
     def finish(self) -> Iterator[Event]:
+        """Yield the remaining events, with an End for each part that is still open."""
         yield from self._scan(final=True)
-        yield from self._close(0, self._base + len(self._buffer))
+        yield from self._close_parts(0, self._buffer_offset + len(self._buffer))
 
     def _scan(self, final: bool) -> Iterator[Event]:
+        """Yield events until more input is needed. Each turn goes as far as one delimiter."""
         while True:
             delimiter, stop = self._find_delimiter(final)
             while self._in_header:
-                if not (start := self._read_header(stop, complete=final or bool(delimiter))):
+                start = self._read_header(stop, complete=final or bool(delimiter))
+                if not start:
                     break
                 yield start
-                if start.part.boundary:
+                if start.part.boundary:  # The new boundary may occur before the one found above.
                     delimiter, stop = self._find_delimiter(final)
             if self._in_header:
                 return
             if self._stopped:
-                self._at = len(self._buffer)
+                self._position = len(self._buffer)
                 return
-            if self._in_leaf and stop > self._at:
-                yield Body(self._buffer[self._at : stop])
-            self._at = max(self._at, stop)
+            if self._in_leaf and stop > self._position:
+                yield Body(self._buffer[self._position : stop])
+            self._position = max(self._position, stop)
             if not delimiter:
                 return
-            yield from self._cross(delimiter)
+            yield from self._pass_delimiter(delimiter)
 
     def _read_header(self, stop: int, complete: bool) -> Start | None:
-        """Open the part whose header is next, if all of that is here."""
-        # The line break at `stop` may be both a delimiter's and the header's blank line.
-        limit = self._buffer.find(b"\n", stop) + 1 if complete else stop
-        blank = _BLANK_LINE.search(self._buffer, self._at - 1, limit or stop)
-        end = blank.end() if blank else max(stop, self._at)
-        if end - self._at > MAX_HEADER or self._parts == MAX_PARTS or len(self._open) == MAX_DEPTH:
-            self._in_header, self._stopped = False, True
+        """Open the part whose header is next. Return None if it is incomplete, or at a limit.
+
+        `complete` says that the part ends at `stop`, so its header does too, blank line or not.
+        """
+        search_end = stop
+        if complete:
+            # The line break at `stop` may be both a delimiter's and the header's blank line.
+            line_feed = self._buffer.find(b"\n", stop)
+            if line_feed >= 0:
+                search_end = line_feed + 1
+        blank_line = _BLANK_LINE.search(self._buffer, self._position - 1, search_end)
+        end = blank_line.end() if blank_line else max(stop, self._position)
+        depth = len(self._open_parts)
+        if end - self._position > MAX_HEADER or self._part_count == MAX_PARTS or depth == MAX_DEPTH:
+            self._in_header = False
+            self._stopped = True
             return None
-        if not (blank or complete):
+        if not (blank_line or complete):
             return None
-        digest = self._open and self._open[-1].content_type == "multipart/digest"
-        default_type = "message/rfc822" if digest else "text/plain"
-        part = parse_part(self._base + self._at, self._buffer[self._at : end], default_type)
+
+        in_digest = depth > 0 and self._open_parts[-1].content_type == "multipart/digest"
+        default_type = "message/rfc822" if in_digest else "text/plain"  # RFC 2046 5.1.5
+        header = self._buffer[self._position : end]
+        part = parse_part(self._buffer_offset + self._position, header, default_type)
         if part.boundary:
-            self._boundaries.setdefault(part.boundary, []).append(len(self._open))
-        self._open.append(part)
-        self._at = end
-        self._parts += 1
-        self._in_header = part.content_type in _MESSAGES and part.encoding in IDENTITY_ENCODINGS
+            self._boundaries.setdefault(part.boundary, []).append(depth)
+        self._open_parts.append(part)
+        self._position = end
+        self._part_count += 1
+        # The body of an embedded message begins with another header, unless it is encoded.
+        is_message = part.content_type in _MESSAGE_TYPES
+        self._in_header = is_message and part.encoding in IDENTITY_ENCODINGS
         self._in_leaf = not (self._in_header or part.boundary)
         return Start(part, self._in_leaf)
 
     def _find_delimiter(self, final: bool) -> tuple[_Delimiter | None, int]:
-        """The next delimiter, and the position before which there is surely none."""
+        """Return the next delimiter, if any, and the position before which there is surely none."""
         buffer = self._buffer
         if not self._boundaries or self._stopped:
             return None, len(buffer)
-        dash = self._at
-        # One byte is found ten times faster than three, and base64 has no dash.
-        while (dash := buffer.find(b"-", dash)) >= 0:
-            if (feed := buffer.find(b"\n--", dash - 1)) < 0:
+        search_from = self._position
+        while True:
+            # One byte is found ten times faster than three, and base64 has no dash.
+            dash = buffer.find(b"-", search_from)
+            if dash < 0:
                 break
-            start = feed - 1 if buffer[feed - 1 : feed] == b"\r" else feed
-            end = buffer.find(b"\n", feed + 3, feed + _MAX_DELIMITER) + 1
-            if not end and len(buffer) < feed + _MAX_DELIMITER:
-                if not final:
-                    return None, start
+            line_feed = buffer.find(b"\n--", dash - 1)
+            if line_feed < 0:
+                break
+            start = line_feed - 1 if buffer[line_feed - 1 : line_feed] == b"\r" else line_feed
+            after_dashes = line_feed + 3
+            line_limit = line_feed + _MAX_DELIMITER_LINE
+            next_line_feed = buffer.find(b"\n", after_dashes, line_limit)
+            if next_line_feed >= 0:
+                end = next_line_feed + 1
+            elif len(buffer) >= line_limit:  # The line is too long to be a delimiter.
+                search_from = after_dashes
+                continue
+            elif final:
                 end = len(buffer)
-            if end and (found := self._match(buffer[feed + 3 : end].rstrip(b" \t\r\n"))):
-                return _Delimiter(start, end, *found), start
-            dash = end or feed + 3
-        return None, len(buffer) if final else len(buffer) - len(b"\r\n-")
+            else:  # The rest of the line has yet to arrive.
+                return None, start
+            if match := self._match_boundary(buffer[after_dashes:end].rstrip(b" \t\r\n")):
+                level, closes = match
+                return _Delimiter(start, end, level, closes), start
+            search_from = end
+        if final:
+            return None, len(buffer)
+        # The last bytes may be the beginning of a delimiter that the next chunk completes.
+        return None, len(buffer) - len(b"\r\n-")
 
-    def _match(self, line: bytes) -> tuple[int, bool] | None:
+    def _match_boundary(self, line: bytes) -> tuple[int, bool] | None:
+        """Return the level of the innermost multipart with this boundary, and whether it closes."""
         if line in self._boundaries:
             return self._boundaries[line][-1], False
         if line.endswith(b"--") and line[:-2] in self._boundaries:
             return self._boundaries[line[:-2]][-1], True
         return None
 
-    def _cross(self, delimiter: _Delimiter) -> Iterator[Event]:
-        yield from self._close(delimiter.level + 1, self._base + self._at)
-        self._at = delimiter.end
-        self._in_header, self._in_leaf = not delimiter.closes, False
+    def _pass_delimiter(self, delimiter: _Delimiter) -> Iterator[Event]:
+        """End every part inside the delimiter's multipart, and move past the delimiter."""
+        yield from self._close_parts(delimiter.level + 1, self._buffer_offset + self._position)
+        self._position = delimiter.end
+        self._in_header = not delimiter.closes
+        self._in_leaf = False
         if delimiter.closes:
-            self._forget_boundary(delimiter.level)  # the epilogue is just bytes
+            self._forget_boundary(delimiter.level)  # The boundary means nothing in the epilogue.
 
-    def _close(self, depth: int, offset: int) -> Iterator[Event]:
-        while len(self._open) > depth:
-            self._forget_boundary(len(self._open) - 1)
-            self._open.pop()
+    def _close_parts(self, depth: int, offset: int) -> Iterator[Event]:
+        """End the innermost parts at this offset, until only `depth` parts are open."""
+        while len(self._open_parts) > depth:
+            self._forget_boundary(len(self._open_parts) - 1)
+            self._open_parts.pop()
             yield End(offset)
 
     def _forget_boundary(self, level: int) -> None:
-        boundary = self._open[level].boundary or b""
+        boundary = self._open_parts[level].boundary or b""
         levels = self._boundaries.get(boundary, [])
         if level in levels:
             levels.remove(level)

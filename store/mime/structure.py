@@ -1,16 +1,20 @@
-"""A message's tree of MIME parts, by byte offsets. Its attachments need not be read for it."""
+"""Build a message's tree of MIME parts, by byte offsets, without reading its attachments.
+
+An attachment is given as a Stretch, and the scanner sees a single byte in its place. A first pass
+finds the parts by those *scanner offsets*. A second pass turns them into offsets in the message.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from store.mime.lines import Stretch, Tally
+from store.mime.lines import LineCounter, Stretch
 from store.mime.part import Part, parse_part
 from store.mime.scanner import End, Event, Scanner, Start
 
 _CONTENT_FIELD = re.compile(rb"^content-.*+\n?(?:[ \t].*+\n?)*+", re.IGNORECASE | re.MULTILINE)
-_STAND_IN = b"x"  # all that the scanner sees of a Stretch
+_STAND_IN = b"x"  # The scanner is fed this byte in place of a Stretch.
 Pieces: TypeAlias = Callable[[], Iterable[bytes | Stretch]]
 
 
@@ -21,10 +25,11 @@ class Structure(NamedTuple):
     body_offset: int
     end: int
     lines: int
-    """The line feeds in its body."""
+    """The number of line feeds in its body."""
     crlf_header_size: int
+    """The size of its header, once each bare LF has become CRLF."""
     crlf_size: int
-    """Of its body, once each bare LF has become CRLF."""
+    """The size of its body, once each bare LF has become CRLF."""
     content_type: str
     encoding: str
     disposition: str | None
@@ -33,18 +38,19 @@ class Structure(NamedTuple):
     children: tuple["Structure", ...]
 
     def walk(self) -> Iterator["Structure"]:
+        """Yield this entity and all entities inside it, in the order of the message."""
         yield self
         for child in self.children:
             yield from child.walk()
 
 
 class NotInLeafError(Exception):
-    """A Stretch stands where its bytes might bear on the structure."""
+    """A Stretch lies outside every leaf's body, so its bytes may affect the structure."""
 
 
 @dataclass(slots=True)
 class _Node:
-    """Its offsets count what the scanner saw."""
+    """A part as the first pass finds it, with scanner offsets."""
 
     part: Part
     start: int
@@ -54,28 +60,37 @@ class _Node:
 
 
 def restore(stored: Any) -> Structure:
-    """From the plain tuples that a cache gives back."""
-    return Structure._make((*stored[:-1], tuple(map(restore, stored[-1]))))
+    """Rebuild a Structure from the nested plain tuples that the cache gives back."""
+    *fields, children = stored
+    fields.append(tuple(map(restore, children)))
+    return Structure._make(fields)
 
 
 def parse(pieces: Pieces) -> Structure:
-    """The pieces are gone through twice."""
+    """Return a message's structure. `pieces` is called twice, and must give the same both times.
+
+    After NotInLeafError, call again with the bytes themselves in place of each Stretch.
+    """
     nodes, size = _scan(pieces())
-    # With a header past the scanner's limit there is no part at all.
-    nodes = nodes or [_Node(parse_part(0, b"", "text/plain"), 0, size, size)]
-    marks = {mark for node in nodes for mark in (node.start, node.body, node.end)}
-    return _finished(nodes[0], _totals(pieces(), sorted(marks, reverse=True)))
+    if not nodes:  # The message's own header is over the scanner's limit.
+        nodes = [_Node(parse_part(0, b"", "text/plain"), start=0, body=size, end=size)]
+    offsets = {offset for node in nodes for offset in (node.start, node.body, node.end)}
+    totals = _totals_before(pieces(), sorted(offsets, reverse=True))
+    return _to_structure(nodes[0], totals)
 
 
 def _scan(pieces: Iterable[bytes | Stretch]) -> tuple[list[_Node], int]:
+    """Return all parts in the order of their starts, and how many bytes the scanner saw."""
     nodes: list[_Node] = []
     stack: list[_Node] = []
-    stand_ins, size = [], 0
+    stand_ins = []
+    size = 0
 
     def handle(events: Iterable[Event]) -> None:
         for event in events:
             if isinstance(event, Start):
-                nodes.append(node := _Node(event.part, event.part.offset, event.part.body_offset))
+                node = _Node(event.part, event.part.offset, event.part.body_offset)
+                nodes.append(node)
                 if stack:
                     stack[-1].children.append(node)
                 stack.append(node)
@@ -96,33 +111,53 @@ def _scan(pieces: Iterable[bytes | Stretch]) -> tuple[list[_Node], int]:
 
 
 def _require_in_leaves(offsets: list[int], nodes: list[_Node]) -> None:
-    for leaf in (node for node in reversed(nodes) if not (node.children or node.part.boundary)):
-        while offsets and leaf.body <= offsets[-1] < leaf.end:
+    """Raise unless each of these ascending offsets is in a leaf's body. This empties the list."""
+    for node in reversed(nodes):
+        if node.children or node.part.boundary:
+            continue
+        while offsets and node.body <= offsets[-1] < node.end:
             offsets.pop()
     if offsets:
         raise NotInLeafError
 
 
-def _totals(pieces: Iterable[bytes | Stretch], marks: list[int]) -> dict[int, Stretch]:
-    """For each of the scanner's offsets, given last first: all that comes before it."""
-    totals, tally, start = {}, Tally(), 0
+def _totals_before(pieces: Iterable[bytes | Stretch], offsets: list[int]) -> dict[int, Stretch]:
+    """Return the true length and line counts of all that comes before each scanner offset.
+
+    The offsets must be in descending order, and the list is used up.
+    """
+    totals = {}
+    counter = LineCounter()
+    piece_start = 0
     for piece in pieces:
-        seen, done = _STAND_IN if isinstance(piece, Stretch) else piece, 0
-        while marks and (cut := marks[-1] - start) < len(seen):
-            tally.add(seen[done:cut])
-            totals[marks.pop()], done = tally.total, cut
-        tally.add(piece if isinstance(piece, Stretch) else seen[done:])
-        start += len(seen)
-    return totals | dict.fromkeys(marks, tally.total)
+        scanned = _STAND_IN if isinstance(piece, Stretch) else piece
+        piece_end = piece_start + len(scanned)
+        counted = 0
+        while offsets and offsets[-1] < piece_end:
+            offset = offsets.pop()
+            counter.add(scanned[counted : offset - piece_start])
+            counted = offset - piece_start
+            totals[offset] = counter.total
+        counter.add(piece if isinstance(piece, Stretch) else piece[counted:])
+        piece_start = piece_end
+    return totals | dict.fromkeys(offsets, counter.total)
 
 
-def _finished(node: _Node, totals: dict[int, Stretch]) -> Structure:
-    start, body, end, part = totals[node.start], totals[node.body], totals[node.end], node.part
+def _to_structure(node: _Node, totals: dict[int, Stretch]) -> Structure:
+    start = totals[node.start]
+    body = totals[node.body]
+    end = totals[node.end]
+    part = node.part
     return Structure(
-        *(start.length, body.length, end.length, end.lines - body.lines),
-        body.length + body.bare - start.length - start.bare,
-        end.length + end.bare - body.length - body.bare,
-        *(part.content_type, part.encoding, part.disposition),
-        b"".join(_CONTENT_FIELD.findall(part.header)),
-        tuple(_finished(child, totals) for child in node.children),
+        offset=start.length,
+        body_offset=body.length,
+        end=end.length,
+        lines=end.lines - body.lines,
+        crlf_header_size=(body.length - start.length) + (body.bare - start.bare),
+        crlf_size=(end.length - body.length) + (end.bare - body.bare),
+        content_type=part.content_type,
+        encoding=part.encoding,
+        disposition=part.disposition,
+        fields=b"".join(_CONTENT_FIELD.findall(part.header)),
+        children=tuple(_to_structure(child, totals) for child in node.children),
     )
