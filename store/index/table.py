@@ -1,4 +1,4 @@
-"""The rows of an index: those of its snapshot, under the changes that are held in memory."""
+"""The rows of an index: those of its snapshot, overlaid with the changes held in memory."""
 
 import re
 import struct
@@ -7,118 +7,163 @@ from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 from store.index.snapshot import PAGE_ROWS, Page, Snapshot
 
 Row = TypeVar("Row", bound=tuple[Any, ...])
 _KEY = struct.Struct("<I")
+_KEY_COLUMN = 0
 
 
 class Table(Generic[Row]):
-    """A row's first field is its key. Its last holds the columns that later releases add."""
+    """Rows by key. `columns` is their format for `struct`, and `kind` their tuple type.
+
+    A row's first field is its key. Its last field holds the bytes of any columns that a later
+    release has added, so that this release keeps them.
+    """
 
     def __init__(self, columns: str, kind: type[Row], snapshot: Snapshot | None) -> None:
         extension = snapshot.row_size - struct.calcsize(columns) if snapshot else 0
-        self._row = struct.Struct(f"{columns}{extension}s")
-        self.row_size = self._row.size
-        self._make: Callable[[Iterable[Any]], Row] = partial(tuple.__new__, kind)
+        self._row_struct = struct.Struct(f"{columns}{extension}s")
+        self.row_size = self._row_struct.size
+        self._make_row: Callable[[Iterable[Any]], Row] = partial(tuple.__new__, kind)
         self._snapshot = snapshot
-        self._firsts = snapshot.firsts if snapshot else ()
+        self._first_keys = snapshot.first_keys if snapshot else ()
         self._changed: dict[int, Row | None] = {}
+        """The rows added, updated or removed since the snapshot. A removed row is None."""
         self._added: list[int] = []
+        """The keys added since the snapshot, in ascending order, even if they were removed."""
         self.changes = 0
+        """The number of changes since the snapshot."""
 
     def add(self, row: Row) -> None:
-        """The key must be greater than any before it."""
+        """Add a row, whose key must be greater than every key before it."""
         self._added.append(row[0])
         self.update(row)
 
     def update(self, row: Row) -> None:
+        """Replace the row that has the same key."""
         self.changes += 1
         self._changed[row[0]] = row
 
     def remove(self, key: int) -> None:
+        """Remove the row with this key."""
         self.changes += 1
         self._changed[key] = None
 
     def get(self, key: int) -> Row | None:
+        """Return the row with this key, or None."""
         if key in self._changed:
             return self._changed[key]
-        if not self._snapshot or (number := bisect_right(self._firsts, key) - 1) < 0:
+        number = bisect_right(self._first_keys, key) - 1
+        if not self._snapshot or number < 0:
             return None
-        page, size = self._snapshot.page(number), self._row.size
-        at = size * bisect_left(
-            range(0, len(page), size), key, key=lambda at: _KEY.unpack_from(page, at)[0]
-        )
-        if at == len(page) or _KEY.unpack_from(page, at)[0] != key:
+        page = self._snapshot.page(number)
+        offsets = range(0, len(page), self.row_size)
+        position = bisect_left(offsets, key, key=lambda offset: _KEY.unpack_from(page, offset)[0])
+        offset = position * self.row_size
+        if offset == len(page) or _KEY.unpack_from(page, offset)[0] != key:
             return None
-        return self._make(self._row.unpack_from(page, at))
+        return self._make_row(self._row_struct.unpack_from(page, offset))
 
     def rows(self, start: int = 0) -> Iterator[Row]:
-        """In key order, from a key on. The table must not change meanwhile."""
+        """Yield the rows in key order, from the key `start` on. Do not change them meanwhile."""
         if not self._added or start < self._added[0]:
-            for number in range(max(bisect_right(self._firsts, start) - 1, 0), len(self._firsts)):
-                rows = self._page(number)
+            first_page = max(bisect_right(self._first_keys, start) - 1, 0)
+            for number in range(first_page, len(self._first_keys)):
+                rows = self._current_rows(number)
+                # The tuple (start,) sorts just before any row with that key.
                 yield from rows[bisect_left(rows, (start,)) :]
-        for at in range(bisect_left(self._added, start), len(self._added)):
-            if row := self._changed[self._added[at]]:
+        for position in range(bisect_left(self._added, start), len(self._added)):
+            if row := self._changed[self._added[position]]:
                 yield row
 
     def last(self) -> Row | None:
+        """Return the row with the greatest key, or None if there are no rows."""
         for key in reversed(self._added):
             if row := self._changed[key]:
                 return row
-        pages = map(self._page, reversed(range(len(self._firsts))))
-        return next((rows[-1] for rows in pages if rows), None)
+        for number in reversed(range(len(self._first_keys))):
+            if rows := self._current_rows(number):
+                return rows[-1]
+        return None
 
     def columns(self, *numbers: int) -> list["array[int]"]:
-        """The keys, then some columns of integers. Far faster than going through rows()."""
-        numbers, codes = (0, *numbers), re.findall(r"\d*\D", self._row.format[1:])
-        read = self._snapshot.page if self._snapshot else bytes
-        stored = b"".join(map(read, range(len(self._firsts))))
-        found = [_column(stored, self.row_size, "".join(codes[:n]), codes[n]) for n in numbers]
-        gone = []
-        for key, row in sorted(self._changed.items()):
-            at = bisect_left(found[0], key)
-            if not row:
-                gone += [at] if key in found[0][at : at + 1] else []
-                continue
-            for number, column in zip(numbers, found, strict=True):
-                column[at : at + 1] = array(column.typecode, [row[number]])  # or it is appended
-        return [_without(column, gone) for column in found]
+        """Return an array of all keys, and then one for each of these integer columns.
 
-    def _page(self, number: int) -> list[Row]:
+        This is far faster than going through rows(), since no stored row is unpacked.
+        """
+        numbers = (_KEY_COLUMN, *numbers)
+        columns = self._stored_columns(numbers)
+        keys = columns[0]
+        removed = []
+        for key, row in sorted(self._changed.items()):
+            position = bisect_left(keys, key)
+            if row:
+                for number, column in zip(numbers, columns, strict=True):
+                    # For an added row the slice is past the end, so the value is appended.
+                    column[position : position + 1] = array(column.typecode, [row[number]])
+            elif position < len(keys) and keys[position] == key:
+                removed.append(position)
+        return [_without(column, removed) for column in columns]
+
+    def _stored_columns(self, numbers: Iterable[int]) -> list["array[int]"]:
+        """Return these columns as the snapshot has them, without the changes in memory."""
+        stored = b""
+        if self._snapshot:
+            stored = b"".join(map(self._snapshot.page, range(len(self._first_keys))))
+        # The format "<IB16s" has the codes "I", "B" and "16s".
+        codes = re.findall(r"\d*\D", self._row_struct.format.removeprefix("<"))
+        columns = []
+        for number in numbers:
+            start = struct.calcsize("<" + "".join(codes[:number]))
+            columns.append(_extract_column(stored, self.row_size, start, codes[number]))
+        return columns
+
+    def _current_rows(self, number: int) -> list[Row]:
+        """Return the rows of one of the snapshot's pages, with updates and removals applied."""
         assert self._snapshot
-        stored = map(self._make, self._row.iter_unpack(self._snapshot.page(number)))
-        return [now for row in stored if (now := self._changed.get(row[0], row))]
+        page = self._snapshot.page(number)
+        rows = []
+        for stored in map(self._make_row, self._row_struct.iter_unpack(page)):
+            if current := self._changed.get(stored[0], stored):
+                rows.append(current)
+        return rows
 
     def pages(self) -> list[Page]:
-        """The pages of a new snapshot. Only those that have changed are packed again."""
-        dirty = {bisect_right(self._firsts, key) - 1 for key in self._changed}
+        """Return the pages of a new snapshot. Only those that have changed are packed again."""
+        changed_pages = {bisect_right(self._first_keys, key) - 1 for key in self._changed}
         pages: list[Page] = []
-        held: list[Row] = []
-        for number, first in enumerate(self._firsts):
+        # The rows of neighbouring changed pages are packed together, which fills pages up again.
+        unpacked: list[Row] = []
+        for number, first_key in enumerate(self._first_keys):
             assert self._snapshot
-            if number in dirty:
-                held += self._page(number)
+            if number in changed_pages:
+                unpacked += self._current_rows(number)
             else:
-                pages += *self._pack(held), Page(first, self._snapshot.counts[number], number)
-                held = []
-        held += filter(None, map(self._changed.__getitem__, self._added))
-        return [*pages, *self._pack(held)]
+                pages += self._pack_pages(unpacked)
+                unpacked = []
+                pages.append(Page(first_key, self._snapshot.row_counts[number], source=number))
+        for key in self._added:
+            if row := self._changed[key]:
+                unpacked.append(row)
+        pages += self._pack_pages(unpacked)
+        return pages
 
-    def _pack(self, rows: list[Row]) -> Iterator[Page]:
-        for at in range(0, len(rows), PAGE_ROWS):
-            some = rows[at : at + PAGE_ROWS]
-            yield Page(some[0][0], len(some), b"".join([self._row.pack(*row) for row in some]))
+    def _pack_pages(self, rows: list[Row]) -> Iterator[Page]:
+        for start in range(0, len(rows), PAGE_ROWS):
+            page_rows = rows[start : start + PAGE_ROWS]
+            first_key = page_rows[0][_KEY_COLUMN]
+            packed = b"".join([self._row_struct.pack(*row) for row in page_rows])
+            yield Page(first_key, len(page_rows), packed)
 
 
-def _column(rows: bytes, row_size: int, before: str, code: str) -> "array[int]":
-    start, width = struct.calcsize(f"<{before}"), struct.calcsize(f"<{code}")
+def _extract_column(rows: bytes, row_size: int, start: int, code: str) -> "array[int]":
+    """Return the integer of type `code` that each of these packed rows has at offset `start`."""
+    width = struct.calcsize(f"<{code}")
     packed = bytearray(len(rows) // row_size * width)
-    for byte in range(width):
+    for byte in range(width):  # Each slice copies one byte of every row.
         packed[byte::width] = rows[start + byte :: row_size]
     column = array(code, packed)
     if sys.byteorder == "big":
@@ -126,8 +171,12 @@ def _column(rows: bytes, row_size: int, before: str, code: str) -> "array[int]":
     return column
 
 
-def _without(column: "array[int]", places: list[int]) -> "array[int]":
-    kept = column[:0]
-    for last, place in pairwise([-1, *places, len(column)]):
-        kept += column[last + 1 : place]
+def _without(column: "array[int]", positions: list[int]) -> "array[int]":
+    """Return a copy of a column without the items at these ascending positions."""
+    kept = array(column.typecode)
+    start = 0
+    for position in positions:
+        kept += column[start:position]
+        start = position + 1
+    kept += column[start:]
     return kept
