@@ -1,4 +1,4 @@
-"""A blob: a header with the content's size and hash, then the content in frames."""
+"""The format of a blob: a header with the content's size and hash, then the content in frames."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +11,10 @@ MAGIC = b"LDBL"
 
 
 class Content(NamedTuple):
-    """What is to be stored. `chunks` may be called any number of times."""
+    """An attachment to be stored. `hash` is the SHA-256 of `salt` and then the content.
+
+    `chunks` returns the content from its start, and may be called any number of times.
+    """
 
     hash: bytes
     size: int
@@ -19,35 +22,48 @@ class Content(NamedTuple):
     salt: bytes = b""
 
     def salted(self, salt: bytes) -> "Content":
+        """Return this content with its hash under a salt. For a new salt, all of it is read."""
         if salt == self.salt:
             return self
-        state = hashlib.sha256(salt)
+        hasher = hashlib.sha256(salt)
         for chunk in self.chunks():
-            state.update(chunk)
-        return self._replace(hash=state.digest(), salt=salt)
+            hasher.update(chunk)
+        return self._replace(hash=hasher.digest(), salt=salt)
 
 
 class Added(NamedTuple):
-    links: list[list[str]]  # for each holder, one link per content
+    """The result of adding references."""
+
+    links: list[list[str]]
+    """For each holder, one link for each content."""
     written: int
+    """The size of the blobs that had to be written."""
 
 
 def content_of(opener: Callable[[], frames.Frames], hash: bytes, size: int, salt: bytes) -> Content:
+    """Return a stored blob as a Content, which calls `opener` each time it is read."""
     return Content(hash, size, lambda: frames.chunks_of(opener(), 0, size), salt)
 
 
 def head(content: Content, lengths: Sequence[int] = ()) -> bytes:
-    """With the lengths of its frames, a ranged read need not step from one to the next."""
-    known = {"frames": lengths} if len(lengths) > 1 else {}
-    return header.encode(MAGIC, {"size": content.size, "hash": content.hash, **known})
+    """Return a blob's header.
+
+    If it lists the stored `lengths` of the frames, a ranged read can go straight to its frame.
+    """
+    fields: header.Fields = {"size": content.size, "hash": content.hash}
+    if len(lengths) > 1:
+        fields["frames"] = lengths
+    return header.encode(MAGIC, fields)
 
 
 def encode(content: Content, level: int) -> Iterator[bytes]:
+    """Yield the bytes of a blob, compressed at this level."""
     yield head(content)
     yield from frames.encode(content.chunks(), content.hash, level)
 
 
 def decode(source: header.Source, content_hash: bytes, where: str) -> frames.Frames:
+    """Open a blob for reading. Raise DamagedError unless its header has this hash."""
     fields, start = header.decode(MAGIC, source, where)
     if fields.get("hash") != content_hash:
         raise DamagedError(f"{where} holds another attachment")
@@ -56,9 +72,13 @@ def decode(source: header.Source, content_hash: bytes, where: str) -> frames.Fra
 
 
 def holds(source: header.Source, content: Content) -> bool:
-    """Compare byte for byte: an equal hash says nothing of what the disk has kept."""
+    """Return whether a source is an intact blob of exactly this content.
+
+    The bytes are compared, since an equal hash says nothing of what the disk has kept.
+    """
     try:
-        stored, offset = decode(source, content.hash, "blob"), 0
+        stored = decode(source, content.hash, "blob")
+        offset = 0
         for chunk in content.chunks():
             if stored.read(offset, len(chunk)) != chunk:
                 return False
@@ -69,13 +89,13 @@ def holds(source: header.Source, content: Content) -> bool:
 
 
 def is_sound(path: str, name: str, salt: bytes) -> bool:
-    """Whether a file can be read, and holds the content whose salted hash is `name`."""
-    salted = hashlib.sha256(salt)
+    """Return whether a file can be read, and holds the content whose salted hash is `name`."""
+    hasher = hashlib.sha256(salt)
     try:
         with fs.File(path) as file:
             content = decode(file, bytes.fromhex(name), path)
             for chunk in frames.chunks_of(content, 0, content.size):
-                salted.update(chunk)
+                hasher.update(chunk)
     except (DamagedError, OSError):
         return False
-    return salted.hexdigest() == name
+    return hasher.hexdigest() == name

@@ -1,4 +1,8 @@
-"""Mend references from their twins: the other links in the same directory with the same hash."""
+"""Repair missing and damaged hard links from their twins.
+
+A reference's *twin* is any other file in its directory, or in hashes/, that has the same hash. A
+file is *sound* if it can be read and its content has that hash.
+"""
 
 import hashlib
 from bisect import bisect_left
@@ -14,11 +18,12 @@ from store.attachments import blob
 from store.attachments.links import LinkStore, parse_link
 
 Quarantine = Callable[[str, Iterable[bytes]], object]
-_LINK_LIMIT = 30_000  # file systems allow 32,000 or more links to a file
+"""Keeps a damaged file for the administrator, given its name and its bytes."""
+_LINK_LIMIT = 30_000  # File systems allow 32,000 or more links to a file.
 
 
-class _Identity(NamedTuple):
-    """One file, whatever its names. The inode alone may be given to a new file during a repair."""
+class _FileId(NamedTuple):
+    """Identifies a file. The inode alone will not do, since it may be reused during a repair."""
 
     device: int
     inode: int
@@ -34,10 +39,10 @@ class _Attachment:
     twin: str | None = None
     """The path of a sound file."""
     has_no_twin: bool = False
-    """All references have been searched in vain."""
-    is_sound: dict[_Identity, bool] = field(default_factory=dict)
-    synced: set[_Identity] = field(default_factory=set)
-    quarantined_files: set[_Identity] = field(default_factory=set)
+    """Whether all references have been searched without finding a sound file."""
+    is_sound: dict[_FileId, bool] = field(default_factory=dict)
+    synced: set[_FileId] = field(default_factory=set)
+    quarantined_files: set[_FileId] = field(default_factory=set)
     quarantined_digests: set[bytes] = field(default_factory=set)
 
 
@@ -57,18 +62,21 @@ class Healer:
         """Make each missing or damaged reference a link to a sound twin, if there is one."""
         changed = set()
         for link in sorted(links):
-            attachment, path = self._attachment(link), f"{self._store.root}/{link}"
-            if self._is_sound(attachment, path) or not self._find_twin(attachment, link):
+            attachment = self._attachment(link)
+            path = f"{self._store.root}/{link}"
+            if self._is_sound(attachment, path):
                 continue
-            self._replace(attachment, path, quarantine)
-            changed.add(dirname(path))
+            if self._find_twin(attachment, link):
+                self._replace(attachment, path, quarantine)
+                changed.add(dirname(path))
         _sync_directories(changed)
 
     def share(self, links: list[str], quarantine: Quarantine) -> None:
         """Make a group from split_copies() one file again, if any of its copies is sound."""
         attachment = self._attachment(links[0])
         paths = [f"{self._store.root}/{link}" for link in links]
-        if not (twin := self._first_sound(attachment, paths)):
+        twin = self._first_sound(attachment, paths)
+        if not twin:
             return
         self._store.fanout.require_own(attachment.hash)
         attachment.twin = twin
@@ -78,7 +86,7 @@ class Healer:
                 self._replace(attachment, path, quarantine)
         _sync_directories({dirname(twin)})
         shared = self._store.shared_name(links[0])
-        with suppress(OSError):  # the name in hashes/ is only a hint
+        with suppress(OSError):  # The name in hashes/ is only a hint.
             fs.make_scratch_directory(dirname(shared))
             fs.link_over(attachment.twin, shared)
 
@@ -87,9 +95,10 @@ class Healer:
         return self._attachments.setdefault(name, _Attachment(name))
 
     def _is_sound(self, attachment: _Attachment, path: str) -> bool:
-        if not (status := fs.stat(path)):
+        status = fs.stat(path)
+        if not status:
             return False
-        file = _identity(status)
+        file = _file_id(status)
         if file not in attachment.is_sound:
             attachment.is_sound[file] = blob.is_sound(path, attachment.hash, self._store.salt)
         return attachment.is_sound[file]
@@ -110,15 +119,16 @@ class Healer:
         return attachment.twin is not None
 
     def _references_like(self, link: str) -> Iterator[str]:
-        """The paths of all references with this one's hash. A directory is listed only once."""
-        directory, name = dirname(f"{self._store.root}/{link}"), parse_link(link).hash
+        """Yield the paths of all references with this link's hash. A directory is listed once."""
+        directory = dirname(f"{self._store.root}/{link}")
+        content_hash = parse_link(link).hash
         if directory not in self._listings:
             self._listings[directory] = fs.names_in(directory)
         names = self._listings[directory]
-        at = bisect_left(names, name)
-        while at < len(names) and names[at].startswith(name):
-            yield f"{directory}/{names[at]}"
-            at += 1
+        position = bisect_left(names, content_hash)
+        while position < len(names) and names[position].startswith(content_hash):
+            yield f"{directory}/{names[position]}"
+            position += 1
 
     def _replace(self, attachment: _Attachment, path: str, quarantine: Quarantine) -> None:
         """Make the path a name of the twin. The caller syncs the directory."""
@@ -127,9 +137,9 @@ class Healer:
         if fs.exists(path) and not self._is_sound(attachment, path):
             _quarantine_once(attachment, path, quarantine)
         with fs.File(attachment.twin) as source:
-            twin = _identity(source.stat())
+            twin = _file_id(source.stat())
             if twin not in attachment.synced:
-                source.sync()  # whoever copied the store may not have
+                source.sync()  # Whoever copied the store may not have synced the twin.
                 attachment.synced.add(twin)
             try:
                 fs.link_over(attachment.twin, path)
@@ -140,23 +150,26 @@ class Healer:
 
 
 def split_copies(store: LinkStore) -> Iterator[list[str]]:
-    """Each group of references that have one hash but are not one file, as after `cp -r`."""
+    """Yield each group of references that have one hash but are not one file, as after `cp -r`."""
     for _, group in groupby(store.links(), lambda link: parse_link(link).hash):
         links = list(group)
-        paths = [store.shared_name(links[0]), *(f"{store.root}/{link}" for link in links)]
-        inodes = {(s.st_dev, s.st_ino) for s in map(fs.stat, paths) if s}
-        if len(inodes) > 1 + len(links) // _LINK_LIMIT:
+        paths = [store.shared_name(links[0])]
+        paths += [f"{store.root}/{link}" for link in links]
+        inodes = {(status.st_dev, status.st_ino) for status in map(fs.stat, paths) if status}
+        # A blob with more references than a file may have links needs several copies.
+        needed_copies = 1 + len(links) // _LINK_LIMIT
+        if len(inodes) > needed_copies:
             yield links
 
 
-def _identity(status: fs.Stat) -> _Identity:
-    return _Identity(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+def _file_id(status: fs.Stat) -> _FileId:
+    return _FileId(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 def _quarantine_once(attachment: _Attachment, path: str, quarantine: Quarantine) -> None:
     """Keep a damaged file, unless the same bytes are kept already, as they may be after `cp -r`."""
     with fs.File(path) as damaged:
-        file = _identity(damaged.stat())
+        file = _file_id(damaged.stat())
         if file in attachment.quarantined_files:
             return
         digest = hashlib.sha256()

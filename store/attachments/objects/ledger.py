@@ -1,7 +1,8 @@
-"""The ledger's tables, and every statement on them, as one node sends them in one session.
+"""The ledger's tables, and every SQL statement on them.
 
 `blobs` has the count and the sum of each generation, and `shares` each node's part of them, so
-that a node can be recounted alone. Rows are locked in the order of their hashes.
+that a node can be recounted alone. Rows are locked in the order of their hashes, so that two
+transactions cannot deadlock. In a statement, `$` stands for the suffix of the tables' names.
 
 An *epoch* lasts as long as the ledger is not known to have lost anything. A copy of the rows has
 other transaction and file numbers, which is how a restored dump gives itself away. A restore of
@@ -35,26 +36,33 @@ _TABLES = """
         PRIMARY KEY (hash, generation, node), FOREIGN KEY (hash, generation) REFERENCES blobs_$);
     CREATE INDEX IF NOT EXISTS by_node_$ ON shares_$ (node)
 """
+# What a restored dump cannot keep. The {} is the id of the transaction that wrote the epoch.
 _IDENTITY = """concat_ws(' ', (SELECT oid FROM pg_database WHERE datname = current_database()),
     pg_relation_filenode('blobs_$'), pg_relation_filenode('shares_$'), {})"""
 _RUN = "extract(epoch FROM pg_postmaster_start_time())::text"
-_ITS_ROW = "hash = %(hash)s AND generation = %(generation)s"
+_THIS_BLOB = "hash = %(hash)s AND generation = %(generation)s"
 _HAS_NO_SHARE = """NOT EXISTS (
     SELECT FROM shares_$ s WHERE (s.hash, s.generation) = (b.hash, b.generation))"""
-_TO_SHARE = """
+_ADD_TO_SHARE = """
     INSERT INTO shares_$ AS s (hash, generation, node, count, sum)
     SELECT hash, generation, %(node)s, %(count)s, %(sum)s FROM blob
     ON CONFLICT (hash, generation, node)
     DO UPDATE SET count = s.count + excluded.count, sum = s.sum + excluded.sum
     RETURNING generation
 """
-_JOINING, _LISTING = 0x6C6D74702D64, 0x6C6D74702D65  # the numbers of advisory locks
+# The numbers of two advisory locks. Each node also has one of its own, made from its id.
+_JOINING_LOCK = 0x6C6D74702D64
+_LISTING_LOCK = 0x6C6D74702D65
+_TABLE_NAMES = ("ledger", "nodes", "blobs", "shares")
 
 
 class State(NamedTuple):
+    """The ledger's epoch and run, and one node's row, whose fields are None if it has no row."""
+
     epoch: int
     run: str
-    owner: bytes | None  # None if the node has no row
+    owner: bytes | None
+    """The path of the node's data root."""
     boot: str | None
     round: int
     counted_epoch: int | None
@@ -62,31 +70,45 @@ class State(NamedTuple):
 
     @property
     def is_counted(self) -> bool:
-        """The ledger surely has all of this node's references."""
-        return (self.counted_epoch, self.counted_run) == (self.epoch, self.run)
+        """Return whether the ledger surely has all of this node's references."""
+        return self.counted_epoch == self.epoch and self.counted_run == self.run
+
+
+class Counted(NamedTuple):
+    """The epoch and run in which a node was last counted. None means that it must count again."""
+
+    epoch: int | None
+    run: str | None
 
 
 def new_number() -> int:
+    """Return a random number for an epoch or a generation. It fits in a bigint."""
     return secrets.randbits(63)
 
 
-def exclude_joiners(connection: Connection) -> None:
-    connection.execute("SELECT pg_advisory_xact_lock(%s)", [_JOINING])
+def lock_out_joiners(connection: Connection) -> None:
+    """Take the lock that lets one node join at a time, until the transaction ends."""
+    connection.execute("SELECT pg_advisory_xact_lock(%s)", [_JOINING_LOCK])
 
 
 class Ledger:
+    """The statements that one node sends on one connection."""
+
     def __init__(self, connection: Connection, attachments_id: bytes, node: bytes) -> None:
         self._connection = connection
-        self._suffix = attachments_id[:6].hex()  # several stores may share a database
-        self._own = {"node": node, "lock": int.from_bytes(node[:8], signed=True)}
+        self._suffix = attachments_id[:6].hex()  # Several buckets may share a database.
+        self._node_parameters = {"node": node, "lock": int.from_bytes(node[:8], signed=True)}
 
-    def _run(self, statement: str, **values: object) -> Any:
-        given = self._own | values if "%(" in statement else None
-        return self._connection.execute(statement.replace("$", self._suffix), given)
+    def _execute(self, statement: str, **values: object) -> Any:
+        """Run a statement, which may use %(node)s and %(lock)s as well as these values."""
+        # psycopg accepts several statements in one string only if there are no parameters.
+        parameters = self._node_parameters | values if "%(" in statement else None
+        return self._connection.execute(statement.replace("$", self._suffix), parameters)
 
-    def _for_each(self, statement: str, counts: Counts, **values: object) -> Any:
+    def _execute_for_each(self, statement: str, counts: Counts, **values: object) -> Any:
+        """Run a statement per blob, in sorted order, with its hash, generation, count and sum."""
         rows = (
-            {**self._own, **values, **blob._asdict(), "count": count, "sum": total}
+            {**self._node_parameters, **values, **blob._asdict(), "count": count, "sum": total}
             for blob, (count, total) in sorted(counts.items())
         )
         cursor = self._connection.cursor()
@@ -94,13 +116,16 @@ class Ledger:
         return cursor
 
     def state(self) -> State | None:
-        """None if the ledger is lost or restored. The round holds until the transaction ends."""
-        names = ", ".join(f"to_regclass('{x}_$')" for x in ("ledger", "nodes", "blobs", "shares"))
-        if not all(
-            self._run(f"SELECT {names}, pg_advisory_xact_lock_shared(%(lock)s)").fetchone()[:4]
-        ):
+        """Return the present state, or None if the ledger is lost or was restored from a dump.
+
+        This takes the node's lock, shared, so its round cannot change until the transaction ends.
+        """
+        lookups = ", ".join(f"to_regclass('{name}_$')" for name in _TABLE_NAMES)
+        cursor = self._execute(f"SELECT {lookups}, pg_advisory_xact_lock_shared(%(lock)s)")
+        *tables, _lock = cursor.fetchone()
+        if not all(tables):
             return None
-        row = self._run(
+        row = self._execute(
             f"""SELECT epoch, {_RUN}, owner, boot, round, counted_epoch, counted_run
             FROM ledger_$ l LEFT JOIN nodes_$ ON node = %(node)s
             WHERE identity = {_IDENTITY.format("l.xmin")}"""
@@ -108,10 +133,10 @@ class Ledger:
         return State(*row) if row else None
 
     def begin_epoch(self) -> None:
-        """No node counts as recounted in it."""
+        """Create any missing tables, and start an epoch in which no node has been counted yet."""
         if not self.state():
-            self._run(_TABLES)
-        self._run(
+            self._execute(_TABLES)
+        self._execute(
             f"""INSERT INTO ledger_$ (epoch, identity)
             VALUES (%(epoch)s, {_IDENTITY.format("pg_current_xact_id()::xid")})
             ON CONFLICT (one) DO UPDATE SET epoch = excluded.epoch, identity = excluded.identity""",
@@ -119,7 +144,8 @@ class Ledger:
         )
 
     def register(self, owner: bytes, boot: str = "") -> None:
-        self._run(
+        """Create or update the node's row. An empty `owner` bars the node from making changes."""
+        self._execute(
             """INSERT INTO nodes_$ (node, owner, boot) VALUES (%(node)s, %(owner)s, %(boot)s)
             ON CONFLICT (node) DO UPDATE SET owner = excluded.owner, boot = excluded.boot""",
             owner=owner,
@@ -127,8 +153,11 @@ class Ledger:
         )
 
     def note_counted(self, state: State) -> None:
-        """Unless the node has come into doubt since that state."""
-        self._run(
+        """Record that the node has been counted in the epoch and run of `state`.
+
+        Nothing is recorded if the node's counted epoch has changed since `state` was read.
+        """
+        self._execute(
             """UPDATE nodes_$ SET counted_epoch = %(epoch)s, counted_run = %(run)s,
                 counted_at = round_began
             WHERE node = %(node)s AND counted_epoch IS NOT DISTINCT FROM %(before)s""",
@@ -137,52 +166,69 @@ class Ledger:
             run=state.run,
         )
 
-    def doubt(self, *, epoch: bool) -> None:
-        """The node must be counted again: by its next purge, or with `epoch` on request."""
-        also = ", counted_epoch = NULL" * epoch
-        self._run(f"UPDATE nodes_$ SET counted_run = NULL{also} WHERE node = %(node)s")
+    def require_recount(self, *, on_request: bool) -> None:
+        """Record that the node must be counted again.
 
-    def nodes(self) -> dict[bytes, tuple[int | None, str | None]]:
-        rows = self._run("SELECT node, counted_epoch, counted_run FROM nodes_$")
-        return {node: (epoch, run) for node, epoch, run in rows}
+        Its next purge will do that. With `on_request`, only an explicit recount will.
+        """
+        columns = "counted_run = NULL"
+        if on_request:
+            columns += ", counted_epoch = NULL"
+        self._execute(f"UPDATE nodes_$ SET {columns} WHERE node = %(node)s")
+
+    def nodes(self) -> dict[str, Counted]:
+        """Return when each node was last counted, by its id in hex."""
+        rows = self._execute("SELECT node, counted_epoch, counted_run FROM nodes_$")
+        return {node.hex(): Counted(epoch, run) for node, epoch, run in rows}
 
     def unregister(self) -> None:
-        self._run("DELETE FROM nodes_$ WHERE node = %(node)s")
+        """Remove the node's row."""
+        self._execute("DELETE FROM nodes_$ WHERE node = %(node)s")
 
     def add(self, counts: Counts) -> dict[bytes, int]:
-        """Each hash goes to its living generation, or else to the one proposed. Return which."""
-        cursor = self._for_each(
+        """Add references, and return the generation that each hash's references went to.
+
+        That is the hash's living generation if it has one, and otherwise the one in `counts`.
+        """
+        cursor = self._execute_for_each(
             f"""WITH blob AS (
                 INSERT INTO blobs_$ AS b (hash, generation, count, sum)
                 VALUES (%(hash)s, %(generation)s, %(count)s, %(sum)s)
                 ON CONFLICT (hash) WHERE NOT dead
                 DO UPDATE SET count = b.count + excluded.count, sum = b.sum + excluded.sum
                 RETURNING hash, generation)
-            {_TO_SHARE}""",
+            {_ADD_TO_SHARE}""",
             counts,
         )
         results = zip(sorted(counts), cursor.results(), strict=True)
         return {blob.hash: result.fetchone()[0] for blob, result in results}
 
     def change(self, counts: Counts, *, is_release: bool) -> None:
-        """A release that leaves no count, but a sum, was one too many: that blob is kept."""
-        self._for_each(
+        """Add `counts`, which may be negative, to existing blobs and to the node's shares.
+
+        A release that leaves no count, but a sum, was one too many. That blob is *kept* for good.
+        A recount that does not raise a count notes the time in `doubted`, for mark_unused_dead().
+        """
+        self._execute_for_each(
             f"""WITH blob AS (
                 UPDATE blobs_$ SET count = count + %(count)s, sum = sum + %(sum)s, changed = now(),
                     doubted = CASE WHEN %(is_release)s OR %(count)s > 0 THEN doubted ELSE now() END,
                     kept = kept OR %(is_release)s AND count + %(count)s <= 0
                         AND (count + %(count)s, sum + %(sum)s) <> (0, 0)
-                WHERE {_ITS_ROW} RETURNING hash, generation)
-            {_TO_SHARE}""",
+                WHERE {_THIS_BLOB} RETURNING hash, generation)
+            {_ADD_TO_SHARE}""",
             counts,
             is_release=is_release,
         )
-        emptied = f"{_ITS_ROW} AND node = %(node)s AND count = 0 AND sum = 0"
-        self._for_each(f"DELETE FROM shares_$ WHERE {emptied}", counts)
+        emptied = f"{_THIS_BLOB} AND node = %(node)s AND count = 0 AND sum = 0"
+        self._execute_for_each(f"DELETE FROM shares_$ WHERE {emptied}", counts)
 
     def ensure(self, blobs: Iterable[Blob], *, dead: bool) -> None:
-        """Give these a row. A living one is left out if its hash has another."""
-        self._run(
+        """Give each of these blobs a row, if it has none.
+
+        Unless `dead` is set, a blob is left out if its hash has another living generation.
+        """
+        self._execute(
             """INSERT INTO blobs_$ (hash, generation, dead)
             SELECT *, %(dead)s FROM unnest(%(hashes)s::bytea[], %(generations)s::bigint[])
             ON CONFLICT DO NOTHING""",
@@ -191,7 +237,8 @@ class Ledger:
         )
 
     def note_stored(self, sizes: dict[Blob, int]) -> None:
-        self._run(
+        """Record the sizes of these blobs' objects, where none is recorded yet."""
+        self._execute(
             """UPDATE blobs_$ b SET stored = size
             FROM unnest(%(hashes)s::bytea[], %(generations)s::bigint[], %(sizes)s::bigint[])
                 AS given (hash, generation, size)
@@ -201,44 +248,54 @@ class Ledger:
         )
 
     def stored(self, blobs: Iterable[Blob]) -> dict[Blob, int]:
-        rows = self._run(
+        """Return the sizes of these blobs' objects, as far as they are recorded."""
+        rows = self._execute(
             """SELECT hash, generation, stored FROM blobs_$
             JOIN unnest(%(hashes)s::bytea[], %(generations)s::bigint[]) AS given (hash, generation)
             USING (hash, generation) WHERE stored IS NOT NULL""",
             **_arrays(blobs),
         )
-        return {Blob(*row[:2]): row[2] for row in rows}
+        return _sizes_by_blob(rows)
 
     def shares(self) -> Iterator[tuple[Blob, tuple[int, int]]]:
-        """Inside a transaction."""
-        self._run(
+        """Yield each blob that the node refers to, with its count and sum. Use a transaction."""
+        self._execute(
             """DECLARE shares CURSOR FOR
             SELECT hash, generation, count, sum FROM shares_$ WHERE node = %(node)s"""
         )
-        while rows := self._run("FETCH 10000 FROM shares").fetchall():
-            yield from ((Blob(*row[:2]), (row[2], int(row[3]))) for row in rows)
+        while rows := self._execute("FETCH 10000 FROM shares").fetchall():
+            for content_hash, generation, count, total in rows:
+                yield Blob(content_hash, generation), (count, int(total))
 
     def begin_round(self) -> tuple[int, Counts]:
-        """Outside a transaction. Return the new round, and the shares from all before it."""
-        self._run("SELECT pg_advisory_lock(%(lock)s)")
+        """Start a new round. Return its number, and the node's shares from all earlier rounds.
+
+        Call this outside a transaction.
+        """
+        # Every change holds this lock shared, so none is under way while the round changes.
+        self._execute("SELECT pg_advisory_lock(%(lock)s)")
         round = secrets.randbits(48)
-        self._run(
+        self._execute(
             "UPDATE nodes_$ SET round = %(round)s, round_began = now() WHERE node = %(node)s",
             round=round,
         )
-        self._run("BEGIN ISOLATION LEVEL REPEATABLE READ")
-        self._run("SELECT pg_advisory_unlock(%(lock)s)")  # which first takes the snapshot
+        self._execute("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        # The transaction's first statement takes its snapshot, before it releases the lock. The
+        # snapshot therefore has every change of earlier rounds, and none of the new one.
+        self._execute("SELECT pg_advisory_unlock(%(lock)s)")
         shares = dict(self.shares())
-        self._run("COMMIT")
+        self._execute("COMMIT")
         return round, shares
 
-    def kill_unused(self, grace: float, most: int) -> dict[Blob, int]:
-        """Mark some dead, or find them so. Return their stored sizes.
+    def mark_unused_dead(self, grace: float, most: int) -> dict[Blob, int]:
+        """Mark up to `most` unused blobs dead, and return their stored sizes.
+
+        Blobs that an earlier collector has left dead are returned too.
 
         A reference that a recount did not find may have moved to another node, or be in mail that
         awaits quarantine. So unless the grace is 0, every node must have counted since.
         """
-        rows = self._run(
+        rows = self._execute(
             f"""UPDATE blobs_$ SET dead = true WHERE (hash, generation) IN (
                 SELECT hash, generation FROM blobs_$ b
                 WHERE count = 0 AND sum = 0 AND NOT kept AND {_HAS_NO_SHARE}
@@ -250,22 +307,26 @@ class Ledger:
             grace=float(grace),
             most=most,
         )
-        return {Blob(*row[:2]): row[2] for row in rows}
+        return _sizes_by_blob(rows)
 
     def forget(self, blobs: Iterable[Blob]) -> None:
-        statement = f"DELETE FROM blobs_$ b WHERE {_ITS_ROW} AND dead AND {_HAS_NO_SHARE}"
-        self._for_each(statement, dict.fromkeys(blobs, (0, 0)))
+        """Remove the rows of dead blobs, whose objects have been deleted."""
+        statement = f"DELETE FROM blobs_$ b WHERE {_THIS_BLOB} AND dead AND {_HAS_NO_SHARE}"
+        self._execute_for_each(statement, dict.fromkeys(blobs, (0, 0)))
 
     def kept(self, most: int) -> tuple[list[Blob], int]:
-        """Some, and the number of all."""
+        """Return up to `most` of the blobs that are kept for good, and their total number."""
         statement = "SELECT hash, generation, count(*) OVER () FROM blobs_$ WHERE kept"
-        rows = self._run(f"{statement} ORDER BY hash LIMIT %(most)s", most=most).fetchall()
-        return [Blob(*row[:2]) for row in rows], rows[0][2] if rows else 0
+        rows = self._execute(f"{statement} ORDER BY hash LIMIT %(most)s", most=most).fetchall()
+        if not rows:
+            return [], 0
+        _, _, total = rows[0]
+        return [Blob(content_hash, generation) for content_hash, generation, _ in rows], total
 
     def claim_listing(self, interval: float) -> bool:
-        """True for one node in each interval."""
-        self._run(f"SELECT pg_advisory_xact_lock({_LISTING})")
-        claimed = self._run(
+        """Return whether this node is to list the bucket. In each interval only one node is."""
+        self._execute(f"SELECT pg_advisory_xact_lock({_LISTING_LOCK})")
+        claimed = self._execute(
             """UPDATE nodes_$ SET listed = now() WHERE node = %(node)s AND NOT EXISTS (
                 SELECT FROM nodes_$ WHERE listed > now() - make_interval(secs => %(interval)s))""",
             interval=float(interval),
@@ -274,5 +335,13 @@ class Ledger:
 
 
 def _arrays(blobs: Iterable[Blob]) -> dict[str, Any]:
+    """Return the blobs in sorted order, as two parallel arrays for unnest()."""
     ordered = sorted(blobs)
-    return {"hashes": [x.hash for x in ordered], "generations": [x.generation for x in ordered]}
+    return {
+        "hashes": [blob.hash for blob in ordered],
+        "generations": [blob.generation for blob in ordered],
+    }
+
+
+def _sizes_by_blob(rows: Iterable[tuple[bytes, int, int]]) -> dict[Blob, int]:
+    return {Blob(content_hash, generation): size for content_hash, generation, size in rows}

@@ -13,14 +13,17 @@ from store import frames
 from store.attachments import blob
 from store.attachments.blob import Added, Content
 from store.attachments.objects.bucket import ARCHIVED, RefusedError
+from store.attachments.objects.database import Connection
 from store.attachments.objects.ledger import Ledger, State, new_number
 from store.attachments.objects.names import Blob, Counts, Link, parse_link, tally
 from store.attachments.objects.node import Node
 from store.errors import ArchivedError, DamagedError, StoreError, UnavailableError
 from store.spool import Spool
 
-AT_ONCE = 1000  # rows in one transaction
-_HEADER_ROOM = 4096
+ROWS_PER_TRANSACTION = 1000
+_HEADER_ROOM = 4096  # The first request reads this much ahead, to cover the blob's header.
+_UNKNOWN_SIZE = 1 << 62
+_MAX_MAGIC = (1 << 64) - 1
 
 
 def _get(node: Node, stored: Blob, offset: int, size: int) -> tuple[bytes, int] | None:
@@ -38,83 +41,115 @@ def _get(node: Node, stored: Blob, offset: int, size: int) -> tuple[bytes, int] 
         ) from None
 
 
-class _Object:
-    """Reads by offset, with about one request for each frame."""
+class _ObjectReader:
+    """A Source for a blob's object. It reads ahead, so that each frame takes about one request."""
 
-    def __init__(self, node: Node, stored: Blob, size: int) -> None:
-        self._get = partial(_get, node, stored)
-        self._where, self._verify = stored.key, node.marker
-        self._ahead = _HEADER_ROOM + size * (size <= frames.FRAME_SIZE)
-        self._start, self._data, self._end = 0, b"", 1 << 62
+    def __init__(self, node: Node, stored: Blob, content_size: int) -> None:
+        self._node = node
+        self._blob = stored
+        self._read_ahead = _HEADER_ROOM
+        if content_size <= frames.FRAME_SIZE:  # The first request fetches a small blob whole.
+            self._read_ahead += content_size
+        self._buffer = b""
+        self._buffer_offset = 0
+        self._object_size = _UNKNOWN_SIZE
 
     def read(self, offset: int, size: int) -> bytes:
-        if (stop := min(offset + size, self._end)) <= offset:
+        """Return `size` bytes from an offset, or fewer if the object ends before that."""
+        stop = min(offset + size, self._object_size)
+        if stop <= offset:
             return b""
-        if not self._start <= offset <= stop <= self._start + len(self._data):
-            if not (found := self._get(offset, size + self._ahead)):
-                self._verify()
-                raise DamagedError(f"attachment {self._where} is missing")
-            self._start, (self._data, self._end), self._ahead = offset, found, frames.FRAME.size
-        return self._data[offset - self._start : stop - self._start]
+        buffer_end = self._buffer_offset + len(self._buffer)
+        if offset < self._buffer_offset or stop > buffer_end:
+            self._fetch(offset, size + self._read_ahead)
+        return self._buffer[offset - self._buffer_offset : stop - self._buffer_offset]
+
+    def _fetch(self, offset: int, size: int) -> None:
+        found = _get(self._node, self._blob, offset, size)
+        if not found:
+            self._node.marker()  # This raises if the bucket is the wrong one, which is not damage.
+            raise DamagedError(f"attachment {self._blob.key} is missing")
+        self._buffer, self._object_size = found
+        self._buffer_offset = offset
+        self._read_ahead = frames.FRAME.size  # Later requests also take the next frame's head.
 
 
 class ObjectStore:
+    """The shared backend. `spool` is a directory for large blobs on their way to S3."""
+
     def __init__(self, node: Node, compression: int, spool: str) -> None:
         self.node = node
         self._compression = compression
-        self._spool = spool
+        self._spool_directory = spool
 
     @property
     def salt(self) -> bytes:
-        """Joins the bucket if need be."""
+        """Return the bucket's salt, after joining the bucket if need be."""
         salt: bytes = self.node.joined()["salt"]
         return salt
 
     @property
     def known_salt(self) -> bytes:
-        """Empty until this store has joined."""
+        """Return the bucket's salt, or b"" if this store has not joined."""
         return self.salt if self.node.membership else b""
 
     def add(self, contents: Sequence[Content], holders: int) -> Added:
-        magics = [[secrets.randbelow((1 << 64) - 1) + 1 for _ in contents] for _ in range(holders)]
-        proposed = {each.hash: Blob(each.hash, new_number()) for each in contents}
+        """Give each holder a durable reference to each content. The caller must hold a lease."""
+        magics = [[secrets.randbelow(_MAX_MAGIC) + 1 for _ in contents] for _ in range(holders)]
+        # The ledger uses a proposed generation only for a hash that has no living one.
+        proposed = {content.hash: Blob(content.hash, new_number()) for content in contents}
 
-        def links_to(blobs: dict[bytes, Blob], round: int) -> list[list[Link]]:
-            pairs = (zip(contents, own, strict=True) for own in magics)
-            return [
-                [Link(blobs[x.hash], x.size, round, magic) for x, magic in own] for own in pairs
-            ]
+        # 1. Count the references. Their round is not known yet, and does not affect the counts.
+        counts: Counts = {}
+        for holder_magics in magics:
+            tally(counts, _links(contents, proposed, holder_magics, round=0), 1)
+        generations, round = self.node.change(
+            lambda ledger, state: (ledger.add(counts), state.round)
+        )
+        blobs = {name: Blob(name, generation) for name, generation in generations.items()}
+        links = [
+            [str(link) for link in _links(contents, blobs, holder_magics, round)]
+            for holder_magics in magics
+        ]
 
-        counts = tally({}, (link for own in links_to(proposed, 0) for link in own), 1)
-        found, round = self.node.change(lambda ledger, state: (ledger.add(counts), state.round))
-        blobs = {name: Blob(name, generation) for name, generation in found.items()}
-        links = [list(map(str, own)) for own in links_to(blobs, round)]
+        # 2. Make sure that the bucket has each content.
+        contents_by_blob = {blobs[content.hash]: content for content in contents}
         try:
-            written = self._store({blobs[each.hash]: each for each in contents}, proposed)
+            written = self._upload_where_needed(contents_by_blob, proposed)
         except BaseException:
-            self.abandon(link for own in links for link in own)
+            self.abandon(link for holder_links in links for link in holder_links)
             raise
         return Added(links, written)
 
-    def _store(self, contents: dict[Blob, Content], proposed: dict[bytes, Blob]) -> int:
-        """Upload each that is new, missing, damaged or archived, which heals older mail too."""
-        sizes = {}
+    def _upload_where_needed(
+        self, contents: dict[Blob, Content], proposed: dict[bytes, Blob]
+    ) -> int:
+        """Upload each blob that is new, missing, damaged or archived. Return the bytes uploaded.
+
+        Replacing an object also repairs the older mail that refers to it.
+        """
+        sizes: dict[Blob, int] = {}
         for stored, content in contents.items():
-            there = _Object(self.node, stored, content.size)
+            is_new = stored == proposed[content.hash]
+            existing = _ObjectReader(self.node, stored, content.size)
             try:
-                is_there = stored != proposed[content.hash] and blob.holds(there, content)
+                is_intact = not is_new and blob.holds(existing, content)
             except ArchivedError:
                 sizes[stored] = self._replace_archived(stored, content)
                 continue
-            if not is_there:
+            if not is_intact:
                 sizes[stored] = self._upload(stored, content)
+
+        def note_sizes(connection: Connection) -> None:
+            self.node.ledger(connection).note_stored(sizes)
+
         if sizes:
-            with suppress(StoreError):  # only for statistics
-                self.node.database.session(lambda each: self.node.ledger(each).note_stored(sizes))
+            with suppress(StoreError):  # The sizes serve only for statistics.
+                self.node.database.session(note_sizes)
         return sum(sizes.values())
 
     def _replace_archived(self, stored: Blob, content: Content) -> int:
-        """Upload it afresh, and make sure that S3 does not withhold the new object too."""
+        """Upload a blob afresh, and make sure that S3 does not withhold the new object too."""
         size = self._upload(stored, content)
         try:
             _get(self.node, stored, 0, 1)
@@ -123,56 +158,88 @@ class ObjectStore:
         return size
 
     def _upload(self, stored: Blob, content: Content) -> int:
-        with closing(Spool(self._spool)) as spool:
+        """Upload a blob and return its size. It is spooled, as its header lists its frames."""
+        with closing(Spool(self._spool_directory)) as spool:
             lengths = []
             for frame in frames.encode(content.chunks(), content.hash, self._compression):
                 spool.write(frame)
                 lengths.append(len(frame))
-            self.node.bucket.put(stored.key, head := blob.head(content, lengths), spool, spool.size)
+            head = blob.head(content, lengths)
+            self.node.bucket.put(stored.key, head, spool, spool.size)
             return len(head) + spool.size
 
     def open(self, link: str) -> frames.Frames:
-        stored, size, _, _ = parse_link(link)
-        source = _Object(self.node, stored, size)
-        return blob.decode(source, stored.hash, f"attachment {stored.key}")
+        """Open a reference's content for reading."""
+        reference = parse_link(link)
+        source = _ObjectReader(self.node, reference.blob, reference.size)
+        return blob.decode(source, reference.blob.hash, f"attachment {reference.blob.key}")
 
     def content(self, link: str) -> Content:
-        stored, size, _, _ = parse_link(link)
-        return blob.content_of(partial(self.open, link), stored.hash, size, self.known_salt)
+        """Return a reference's content, in the form that add() takes."""
+        reference = parse_link(link)
+        opener = partial(self.open, link)
+        return blob.content_of(opener, reference.blob.hash, reference.size, self.known_salt)
 
     def release(self, links: Iterable[str]) -> None:
-        """If this raises, some are left for the next recount. Do not repeat it."""
+        """Subtract references from the ledger.
+
+        If this raises, do not call it again. The next recount drops the references that are left.
+        """
         self._release(list(map(parse_link, links)), only_this_round=False)
 
     def abandon(self, links: Iterable[str]) -> None:
-        """A recount that has begun since they were added will drop them itself."""
+        """Release references after a failed save. Failures are ignored, so as to hide no error.
+
+        References of an earlier round are skipped. A recount has begun since they were added, and
+        drops them itself.
+        """
         with suppress(StoreError, OSError):
             self._release(list(map(parse_link, links)), only_this_round=True)
 
     def _release(self, links: list[Link], only_this_round: bool) -> None:
-        def release(some: list[Link], ledger: Ledger, state: State) -> None:
-            some = [link for link in some if link.round == state.round or not only_this_round]
-            counts: Counts = tally({}, some, -1)
-            if counts and state.is_counted:  # else it may lack them, and a recount is due
+        def release(batch: list[Link], ledger: Ledger, state: State) -> None:
+            if only_this_round:
+                batch = [link for link in batch if link.round == state.round]
+            counts = tally({}, batch, -1)
+            # If the node is not counted, the ledger may lack these references. A recount is due.
+            if counts and state.is_counted:
                 ledger.change(counts, is_release=True)
 
-        for at in range(0, len(links), AT_ONCE):
-            self.node.database.circuit.require_calm()
-            self.node.change(partial(release, links[at : at + AT_ONCE]))
+        for start in range(0, len(links), ROWS_PER_TRANSACTION):
+            self.node.database.circuit.require_no_recent_failure()
+            self.node.change(partial(release, links[start : start + ROWS_PER_TRANSACTION]))
 
     def stored_sizes(self, blobs: list[Blob]) -> dict[Blob, int]:
-        """From the ledger as far as it can tell, which is much faster."""
+        """Return the size of each blob's object, or 0 if it is missing.
+
+        The ledger is asked first, since that is much faster than asking the bucket.
+        """
         sizes: dict[Blob, int] = {}
         with suppress(StoreError):
-            for at in range(0, len(blobs) if self.node.membership else 0, AT_ONCE):
-                sizes |= self.node.look(partial(Ledger.stored, blobs=blobs[at : at + AT_ONCE]))
-        for each in set(blobs) - sizes.keys():
-            sizes[each] = self._size_in_bucket(each)
+            if self.node.membership:
+                for start in range(0, len(blobs), ROWS_PER_TRANSACTION):
+                    batch = blobs[start : start + ROWS_PER_TRANSACTION]
+                    sizes |= self.node.look(partial(Ledger.stored, blobs=batch))
+        for stored in set(blobs) - sizes.keys():
+            sizes[stored] = self._size_in_bucket(stored)
         return sizes
 
     def _size_in_bucket(self, stored: Blob) -> int:
         try:
             found = _get(self.node, stored, 0, 1)
-        except ArchivedError:  # a listing still gives its size
+        except ArchivedError:  # A listing still gives the object's size.
             return next(self.node.bucket.pages(stored.key)).get(stored.key, 0)
-        return found[1] if found else 0
+        if not found:
+            return 0
+        _, size = found
+        return size
+
+
+def _links(
+    contents: Sequence[Content], blobs: dict[bytes, Blob], magics: list[int], round: int
+) -> list[Link]:
+    """Return one holder's links, given its magic number for each content."""
+    return [
+        Link(blobs[content.hash], content.size, round, magic)
+        for content, magic in zip(contents, magics, strict=True)
+    ]

@@ -88,7 +88,7 @@ def test_a_reference_that_is_released_twice_takes_no_other_with_it(store, attach
     inbox(store).save(MESSAGE)
     [[link]] = attachments.add([content(FILE)], 1).links
     for _ in range(2):
-        attachments._holding(link).release([link])
+        attachments._backend_of(link).release([link])
     store.account(BOB).purge()
     store.purge()
     assert inbox(store).message(1).read() == MESSAGE

@@ -246,8 +246,8 @@ def test_one_node_lists_the_bucket_in_each_grace(shared, monkeypatch):
     a, b = (shared.node(name, grace=3600) for name in "ab")
     inbox(a).save(FILES[0])
     b.verify_bucket()
-    listings, take_in = [], collect._take_in
-    monkeypatch.setattr(collect, "_take_in", lambda *given: listings.append(take_in(*given)))
+    listings, record = [], collect._record_listed
+    monkeypatch.setattr(collect, "_record_listed", lambda *given: listings.append(record(*given)))
     bucket = a._roots.attachments.shared.node.bucket
     pages = bucket.pages
     monkeypatch.setattr(
