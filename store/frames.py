@@ -174,7 +174,7 @@ class Frames:
         return _decompress(stored, word, length, self._where, self._dictionary)
 
 
-def only_frame(
+def decode_single_frame(
     stored: bytes, size: int, content_hash: bytes, dictionary: DictionaryLoader
 ) -> bytes:
     """Decode content that is a single frame, faster than Frames. The caller must check its hash."""

@@ -94,7 +94,7 @@ def decode(magic: bytes, source: Source, where: str, offset: int = 0) -> tuple[F
     return unpack(body), offset + HEADER.size + length
 
 
-def decode_twin(magic: bytes, source: Source, where: str) -> tuple[Fields, int, bool]:
+def decode_duplicated(magic: bytes, source: Source, where: str) -> tuple[Fields, int, bool]:
     """Read a header that is stored twice in a row, from whichever copy is intact.
 
     Return its fields, the offset after the second copy, and whether both copies are intact.

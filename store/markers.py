@@ -10,7 +10,7 @@ MAGIC = b"LDRT"
 def _read(root: str) -> tuple[header.Fields | None, bool]:
     try:
         with fs.File(f"{root}/{NAME}") as file:
-            fields, _, has_both_copies = header.decode_twin(MAGIC, file, file.path)
+            fields, _, has_both_copies = header.decode_duplicated(MAGIC, file, file.path)
     except (FileNotFoundError, NotADirectoryError):
         return None, False
     return fields, has_both_copies

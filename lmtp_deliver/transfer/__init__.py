@@ -2,7 +2,7 @@
 
 Messages are streamed, and never held whole in memory. A run may be interrupted anywhere and
 repeated: there is no state file, so each run compares the source with what the destination holds.
-A bad message or folder is reported and skipped. docs/moving.md describes the formats.
+A bad message or folder is reported and skipped. docs/guides/moving.md describes the formats.
 
 sources   Find the folders to import, and detect their formats.
 importer  Save those folders' messages in the store.

@@ -181,7 +181,7 @@ def _belongs_to(current: Log, fields: header.Fields, seq_field: str) -> bool:
     return bool(fields[seq_field] >= current.fields["first"])
 
 
-def damage_in(path: str) -> Iterator[str]:
+def find_damage(path: str) -> Iterator[str]:
     """Yield what is wrong in any of an index's files, even in those that it can do without."""
     for suffix in ("", ".backup", ".log", ".log.2"):
         try:

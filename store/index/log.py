@@ -69,7 +69,9 @@ class Log:
         self.path = path
         self._file = fs.File.for_append(path) if writable else fs.File(path)
         self._status = self._file.stat()
-        self.fields, self.end, self.has_both_headers = header.decode_twin(MAGIC, self._file, path)
+        self.fields, self.end, self.has_both_headers = header.decode_duplicated(
+            MAGIC, self._file, path
+        )
         if self._status.st_size < self.end:
             raise DamagedError(f"{path} is cut short")
         self._salt: int = self.fields["salt"]

@@ -14,7 +14,7 @@ class Stretch(NamedTuple):
     """The number of line feeds with no CR before them."""
 
 
-def bare_in(data: bytes) -> int:
+def count_bare_line_feeds(data: bytes) -> int:
     """Return the number of line feeds that have no CR before them."""
     return data.count(b"\n") - data.count(b"\r\n")
 

@@ -96,7 +96,7 @@ class Node:
         if not found:
             return None
         data, _size = found
-        fields, _, _ = header.decode_twin(markers.MAGIC, header.InMemory(data), key)
+        fields, _, _ = header.decode_duplicated(markers.MAGIC, header.InMemory(data), key)
         return fields
 
     def _write(self, key: str, fields: Fields) -> None:

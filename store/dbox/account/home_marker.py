@@ -38,7 +38,7 @@ def read(directory: str) -> HomeMarker | None:
     try:
         with fs.File(path) as file:
             content = header.InMemory(file.read(0, _MAX_FILE_SIZE))
-        fields, _, has_both_headers = header.decode_twin(MAGIC, content, path)
+        fields, _, has_both_headers = header.decode_duplicated(MAGIC, content, path)
     except (FileNotFoundError, NotADirectoryError, DamagedError):
         return None
     return HomeMarker(

@@ -20,7 +20,7 @@ from store.dbox.account.rows import MailboxRow, MapRow
 from store.dbox.files import mailfile
 from store.dbox.records import dictionary, record
 from store.errors import DamagedError, StoreError
-from store.frames import only_frame
+from store.frames import decode_single_frame
 
 _MAX_MESSAGE_SIZE = 256 << 10
 # Many rows that lie close together are found faster by one scan of the map than one by one.
@@ -86,7 +86,7 @@ def _from_file(file: fs.File, rows: list[MapRow], salt: int) -> Iterator[tuple[b
         stored = span[position : position + size] if is_in_span else file.read(offset, size)
         try:
             values, body = record.split(stored, offset, salt)
-            content = only_frame(body, values[_SIZE], values[_DIGEST], load_dictionary)
+            content = decode_single_frame(body, values[_SIZE], values[_DIGEST], load_dictionary)
         except (DamagedError, KeyError, struct.error):
             continue  # The record is damaged, or is an empty message, which has no frame.
         if xxh3_128_digest(content) == values[_DIGEST]:

@@ -1,4 +1,4 @@
-"""The format of one stored message. docs/formats.md gives the bytes.
+"""The format of one stored message. docs/reference/formats.md gives the bytes.
 
 Nothing here opens a file or knows of accounts: the caller passes a Source to read from.
 

@@ -118,7 +118,7 @@ class Checker:
         paths = [home.map_index]
         paths += (home.mailbox_index(mailbox.folder.number) for mailbox in indexes.mailboxes)
         for path in paths:
-            for problem in index.damage_in(path):
+            for problem in index.find_damage(path):
                 yield self._finding("index", problem)
 
     def _check_messages(self, indexes: IndexCopy) -> Iterator[Finding]:

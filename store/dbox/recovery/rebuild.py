@@ -30,7 +30,7 @@ from store.dbox.volumes.registry import Progress
 from store.dbox.volumes.roots import DATA
 from store.errors import DamagedError
 from store.index import log
-from store.index.index import damage_in
+from store.index.index import find_damage
 
 _WAIT_FOR_CLOCK = 2  # seconds
 
@@ -54,7 +54,7 @@ def rebuild(account: OpenAccount) -> Rebuilt:
     home = account.home
     for path in _index_paths(home):
         # This raises for the index of a later release, before anything is touched.
-        list(damage_in(path))
+        list(find_damage(path))
     _prepare_home(account)
     with _locked_with_files_sealed(account) as entry:
         account.forget()

@@ -142,8 +142,8 @@ class IncomingMessage:
             if self.cuts or self.spool.size > _STEP:
                 self._bare_line_feeds = lines.measure(self._outline()).bare
             else:
-                self._bare_line_feeds = lines.bare_in(self.spool.read(0, _STEP))
-        count = self._bare_line_feeds + lines.bare_in(prefix)
+                self._bare_line_feeds = lines.count_bare_line_feeds(self.spool.read(0, _STEP))
+        count = self._bare_line_feeds + lines.count_bare_line_feeds(prefix)
         if prefix.endswith(b"\r") and self.spool.read(0, 1) == b"\n":
             count -= 1  # The prefix gives the message's first line feed its CR.
         return count

@@ -21,13 +21,15 @@ def require_mounted(home: Home, role: str) -> None:
     for level in home.below_users.split("/"):
         directory = f"{roots.paths[role]}/users/{prefix}"
         if not _has_a_known_child(roots, directory, prefix):
-            for entry in roots.registry.entries(prefix):
-                if role in entry.parts:
-                    raise UnavailableError(
-                        f"{home.account}: nothing is created in {directory.rstrip('/')} while its "
-                        f"accounts, such as {entry.account}, are missing; mount its volume. If "
-                        "they are gone for good, see 'lmtp-deliver give-up --help'"
-                    )
+            expected = (entry for entry in roots.registry.entries(prefix) if role in entry.parts)
+            missing = next(expected, None)
+            # Look again, since another process may have only just created that account.
+            if missing and not _has_a_known_child(roots, directory, prefix):
+                raise UnavailableError(
+                    f"{home.account}: nothing is created in {directory.rstrip('/')} while its "
+                    f"accounts, such as {missing.account}, are missing; mount its volume. If "
+                    "they are gone for good, see 'lmtp-deliver give-up --help'"
+                )
         prefix += f"{level}/"
 
 

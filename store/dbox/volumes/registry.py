@@ -180,7 +180,7 @@ def _read(path: str, account: str) -> Registered | None:
             content = file.read(0, _MAX_FILE_SIZE)
     except (FileNotFoundError, NotADirectoryError):
         return None
-    stored, end, has_both_headers = header.decode_twin(MAGIC, header.InMemory(content), path)
+    stored, end, has_both_headers = header.decode_duplicated(MAGIC, header.InMemory(content), path)
     keys = (field.name for field in fields(AccountEntry))
     known = {key: stored[key] for key in keys if key in stored}  # A later release may add others.
     entry = AccountEntry(**known)

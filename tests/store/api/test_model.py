@@ -100,6 +100,7 @@ def work(root, options, number):
     return expected.boxes, saved
 
 
+@pytest.mark.long
 def test_processes_that_share_an_account_each_match_their_model(open_store, options, root):
     account = open_store(**options).account(USER, create=True)
     with multiprocessing.get_context("fork").Pool(4) as pool:

@@ -42,7 +42,7 @@ class InBucket:
         self.read, self.write, self.remove = shared.read, shared.write, shared.remove
 
 
-@pytest.fixture(params=["links", "objects"])
+@pytest.fixture(params=["links", pytest.param("objects", marks=pytest.mark.long)])
 def backend(request):
     if request.param == "links":
         return OnDisk(*map(request.getfixturevalue, ("root", "open_store")))

@@ -10,6 +10,8 @@ from tests.support import disk, mail
 from tests.support.damage import damage, delete_indexes, folders, opened, populate, rotate, state
 from tests.support.saving import BOB, CAROL, round_trip
 
+pytestmark = pytest.mark.long
+
 STEP = int(os.environ.get("LMTP_DELIVER_FLIP_STEP", 43))  # less than a frame; 1 tries every byte
 HOME = "users/example.org/bob"
 MAP, INBOX = f"{HOME}/storage/map.index", f"{HOME}/mailboxes/INBOX/dbox-Mails"

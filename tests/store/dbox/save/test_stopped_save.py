@@ -14,6 +14,8 @@ from store.index import index
 from tests.support import mail
 from tests.support.saving import BOB, deliver, inbox, round_trip
 
+pytestmark = pytest.mark.long
+
 FORK = multiprocessing.get_context("fork")
 FORMATS = pytest.mark.parametrize("layout", ["mdbox", "sdbox"])
 FIRST, NEXT = mail.plain("first"), mail.with_attachment(mail.noise(20_000), "next")

@@ -15,7 +15,9 @@ from store import (
     UnavailableError,
     fs,
 )
+from store.dbox.volumes.registry import Registry
 from tests.support import disk, mail
+from tests.support.life import once_before
 from tests.support.saving import BOB, CAROL, deliver, failing, round_trip
 
 SENT = mail.with_attachment(mail.noise(30_000))
@@ -95,3 +97,12 @@ def test_lost_marker_is_made_again(cli, root, role, path):
     cli.ok("init", "--lost", role)
     cli.ok("deliver", BOB, input=SENT)
     assert [cli.ok("fetch", BOB, uid).endswith(SENT) for uid in (1, 2)] == [True, True]
+
+
+def test_first_accounts_that_are_created_at_once_are_not_taken_for_missing(open_store, monkeypatch):
+    store, other = open_store(), open_store()
+    once_before(
+        monkeypatch, Registry, "entries", lambda: other.account("a@example.org", create=True)
+    )
+    store.account("b@example.org", create=True)
+    assert [each.name for each in store.accounts()] == ["a@example.org", "b@example.org"]
