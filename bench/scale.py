@@ -60,7 +60,7 @@ class Case:
     def _fill(self, count: int) -> None:
         """Store the first message again, `count` times in one transaction."""
         transaction, (index, box) = Transaction(), self._indexes()
-        uid, map_uid = box.uidnext, index.next_uid
+        uid, map_uid = box.uidnext, index.next_map_uid
         with Reader(self._account, self._folder, 1) as first, ExitStack() as files:
             for number in range(count):
                 if number % PER_FILE == 0:

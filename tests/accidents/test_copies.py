@@ -163,3 +163,19 @@ def test_home_is_renamed_with_mv_and_then_everyone_is_restored(site):
         store.rename_account(BOB, ROBERT)
     assert site.nightly() == {}
     assert site.stored(ROBERT) == sorted(mail)
+
+
+def test_other_directories_in_a_home_are_not_taken_for_copies(site):
+    site.fill(1)
+    for name in ("mdbox/storage", "mdbox/mailboxes", "Maildir/cur"):
+        (site.home() / name).mkdir(parents=True)
+    (site.home() / "mdbox/storage/dovecot.map.index.log").touch()
+    assert site.nightly() == {}
+
+
+def test_link_that_leads_nowhere_does_not_hide_a_nested_copy(site):
+    site.fill(1)
+    (old := site.home().parent / "old").mkdir()
+    (old / "a loop").symlink_to("a loop")
+    nested = copy(site.home(), old / "bob")
+    assert str(nested) in site.check()[0]

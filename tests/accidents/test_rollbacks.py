@@ -190,3 +190,23 @@ def test_store_is_put_back_from_before_mail_that_was_filed_elsewhere(site, tmp_p
     site.fill(1)
     now = uids(site)
     assert [key for key in seen if now.get(key, seen[key]) != seen[key]] == []
+
+
+@pytest.mark.parametrize("history", ["copied", "expunged after the backup"])
+def test_restoring_what_was_not_lost_does_not_make_up_for_a_loss(site, cli, tmp_path, history):
+    site.fill(1)
+    cli.ok("mailbox", "create", BOB, "Archive")
+    if history != "copied":
+        cli.ok("expunge", BOB, 1)
+    snapshot = copy(site.home(), tmp_path / "snapshot")
+    if history == "copied":
+        cli.ok("copy", BOB, 1, "Archive")
+        assert site.back_up() == []
+    else:
+        site.fill(1)
+        assert site.back_up() == []
+        cli.ok("expunge", BOB, 2)
+    site.fill(1)
+    put_back(snapshot, site.home())
+    assert "restored 1 message" in cli.text("restore", BOB, site.backup)
+    assert "up to 1 of its messages" in site.check()[0]

@@ -35,7 +35,7 @@ class MapIndex(Index[MapRow]):
     def _restore(self, stored: Snapshot | None) -> None:
         state = stored.fields if stored else {}
         self.table = Table(COLUMNS, MapRow, stored)
-        self.next_uid, self.next_file, self.next_folder = state.get("next", (1, 1, 1))
+        self.next_map_uid, self.next_file, self.next_folder = state.get("next", (1, 1, 1))
         self.messages, self.usage = state.get("usage", (0, 0))
         files = (MailFile(*fields) for fields in state.get("files", ()))
         self.files = {file.number: file for file in files}
@@ -54,7 +54,7 @@ class MapIndex(Index[MapRow]):
     def _state(self) -> header.Fields:
         assert not self.weak
         return {
-            "next": (self.next_uid, self.next_file, self.next_folder),
+            "next": (self.next_map_uid, self.next_file, self.next_folder),
             "usage": (self.messages, self.usage),
             "files": [astuple(file) for file in self.files.values()],
             "folders": [astuple(folder) for folder in self.folders.values()],
@@ -76,7 +76,7 @@ class MapIndex(Index[MapRow]):
 
     def progress(self) -> Progress:
         """Return the state that the registry keeps, in order to notice a rollback."""
-        return Progress(self.seq, self.next_uid, max(self.messages, 0), max(self.usage, 0))
+        return Progress(self.seq, self.next_map_uid, max(self.messages, 0), max(self.usage, 0))
 
     def weak_folders(self) -> list[Folder]:
         """Return the mailboxes that have changed since the last commit."""
@@ -150,7 +150,7 @@ class MapIndex(Index[MapRow]):
         map_uid, place, size, instance, has_references = operation
         refcount = 1
         self.table.add(MapRow(map_uid, refcount, *place, size, instance, has_references))
-        self.next_uid = map_uid + 1
+        self.next_map_uid = map_uid + 1
         self.messages += 1
         self.usage += size
         self._extend_file(place)

@@ -26,6 +26,7 @@ from store.dbox.account.rows import Folder
 from store.dbox.account.transaction import Transaction
 
 COMMIT_EVERY = 64  # Weak transactions. Each reader that opens a mailbox may have to apply them.
+# No mailbox log repeats these operations, so the map log has their transactions twice.
 _FOLDER_OPERATIONS = (
     ops.CreateFolder,
     ops.RenameFolders,
@@ -107,8 +108,7 @@ class WriteHandle(ReadHandle):
         with self._indexes.best_effort():
             self.entry.note_progress(index.progress())
             if any(isinstance(each, _FOLDER_OPERATIONS) for each in entry.map_operations):
-                # No mailbox log repeats these. If they stood only once, one bad byte could hide a
-                # whole mailbox or undo its UIDVALIDITY.
+                # Otherwise one bad byte could hide a whole mailbox, or undo its UIDVALIDITY.
                 index.log.append(codec.encode(entry))
             is_due = len(index.weak) >= COMMIT_EVERY or index.wants_rotation()
             for number, mailbox in weak.mailboxes.items():

@@ -20,7 +20,7 @@ class RewritePlan:
         with account.reading() if account.roots.read_only else account.locked() as indexes:
             on_disk = set(account.home.mail_files()) - set(indexes.map.garbage_files)
             mdbox_files = {file.name: file for file in indexes.map.files.values()}
-            self.next_map_uid = indexes.map.next_uid
+            self.next_map_uid = indexes.map.next_map_uid
             """Rows from this map UID on are newer than the plan."""
 
         self.wanted_files: set[FileName] = set()

@@ -57,8 +57,10 @@ class Assembly:
         self._segments.append(_Segment(position, record.content_size, inline_size))
         inline_size += record.content_size - position
         self._starts = [segment.start for segment in self._segments]
-        primer = partial(_load_dictionary, record, body.source, where)
-        self.inline = Frames(body.source, body.start, inline_size, record.digest, where, primer)
+        load_dictionary = partial(_load_dictionary, record, body.source, where)
+        self.inline = Frames(
+            body.source, body.start, inline_size, record.digest, where, load_dictionary
+        )
         """The bytes that the record itself holds: the content less its attachments."""
         self._digest = xxh3_128()
         self._digested = 0

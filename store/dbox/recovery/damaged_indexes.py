@@ -167,7 +167,7 @@ class DamagedIndexes:
         """Return whether the map shows that it once had this message, and has dropped it."""
         if self._lost_from_map:
             return False
-        return map_uid < self.map.next_uid and map_uid not in self.rows
+        return map_uid < self.map.next_map_uid and map_uid not in self.rows
 
     def _replay_map(self, files: _IndexFiles) -> None:
         for stored in files.in_order:

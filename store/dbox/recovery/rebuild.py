@@ -199,6 +199,8 @@ def _count_missing(salvage: Salvage, progress: Progress) -> int:
     size = sum(record.size * refcount for record, refcount in salvage.refcounts.items())
     if mail_files_are_newer and messages == progress.messages and size == progress.size:
         return 0  # Whatever else was saved has been expunged and purged since.
-    saved_since = progress.next_map_uid - old.map.next_uid
-    not_found = saved_since - salvage.newly_found
-    return max(min(not_found, progress.messages), 0)
+    if progress.messages == 0:
+        return 0
+    # Those that were expunged again count too, since a restore cannot tell them from the others.
+    saved_since = progress.next_map_uid - old.map.next_map_uid
+    return max(saved_since - salvage.newly_found, 0)

@@ -52,7 +52,7 @@ def write_indexes(salvage: Salvage, mailboxes: list[SalvagedMailbox], account_id
 
 def _new_map_uids(salvage: Salvage) -> dict[SalvagedRecord, int]:
     """Number the records, from above every map UID that the old indexes have used."""
-    first = salvage.old_indexes.map.next_uid
+    first = salvage.old_indexes.map.next_map_uid
     for mailbox in salvage.old_indexes.mailboxes:
         highest = max((entry.row.map_uid for entry in mailbox.entries), default=0)
         first = max(first, highest + 1)

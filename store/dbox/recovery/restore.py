@@ -108,6 +108,7 @@ class Restore:
         self._listed_in_backup = self._backed_up.guids()
         self._evidence = expunge_notes.Evidence(keys=set(), seq=0)
         self._live = index_copy.take(account) if account.exists() else _NO_ACCOUNT
+        self._listed_in_account = self._live.guids()
         self._live_names = {
             mailbox.folder.guid: mailbox.folder.name for mailbox in self._live.mailboxes
         }
@@ -293,7 +294,10 @@ class Restore:
             if self._evidence.proves(row.guid):
                 were_expunged.append(message)
             elif row.guid in self._listed_in_backup and entry not in self._replaces:
-                were_lost.append(message)
+                # The loss of a whole home was counted in copies, and any other in messages.
+                counts_copies = indexes.entry.current.lost_size > 0
+                if counts_copies or row.guid not in self._listed_in_account:
+                    were_lost.append(message)
         add_note = partial(expunge_notes.add_note, indexes, transaction)
         add_note(NoteKind.UNDELETED, folder.name, folder.guid, were_expunged)
         if self._account.identity.loss:

@@ -36,7 +36,7 @@ def save_all(
             saver.add(number, message, targets)
         saver.commit()
     finally:
-        saver.release_unused_links()
+        saver.end_round()
     return saver.results
 
 
@@ -92,11 +92,11 @@ class _Saver:
     def commit(self) -> None:
         """Commit all that has been prepared, and report the results."""
         commit(self._accounts, self._saves, before_waiting=self._report_finished)
-        self.release_unused_links()
+        self.end_round()
         self._report_finished()
 
-    def release_unused_links(self) -> None:
-        """Release the links of the saves that have failed, and then the lease."""
+    def end_round(self) -> None:
+        """Release the links of the saves that have failed, and then the lease. Start afresh."""
         saves, self._saves = self._saves, []
         lease, self._lease = self._lease, None
         self._link_count = 0

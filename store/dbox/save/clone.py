@@ -100,7 +100,7 @@ class Cloner(ExitStack):
         assert self._writer
         written, clone = self._prepared[key]
         place = self._writer.publish(indexes, written, uid)
-        map_uid = indexes.map.next_uid + self._published_count
+        map_uid = indexes.map.next_map_uid + self._published_count
         self._published_count += 1
         self._published_links.update(clone.links)
         self.transaction.to_map(AddMessage.of_record(map_uid, place, clone))

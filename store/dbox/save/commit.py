@@ -5,6 +5,7 @@ one transaction. Several accounts take each step together, so that the disk can 
 syncs at once. No lock is waited for while another is held.
 """
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -36,7 +37,9 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.0002, 0.005
 
 _Waiting: TypeAlias = dict[tuple[str, str], list[PendingSave]]
 """The saves that have no result yet, by account and mailbox."""
-_Step: TypeAlias = Callable[["AccountSave"], None]
+_Step: TypeAlias = Callable[["MailboxSave"], None]
+
+logger = logging.getLogger("store")
 
 
 def commit(
@@ -53,55 +56,69 @@ def commit(
     pause = _FIRST_PAUSE
     while waiting:
         count_before = len(waiting)
-        batch = _Batch(accounts)
+        locked = _LockedMailboxes(accounts)
         try:
-            batch.lock_free_accounts(waiting, is_last_try=time.monotonic() >= deadline)
-            _save(batch.members)
+            # This takes out of `waiting` whatever it has locked, or has given an error.
+            locked.lock_free_accounts(waiting, is_last_try=time.monotonic() >= deadline)
+            _save(locked.members)
         finally:
-            batch.unlock()
-        if len(waiting) == count_before:
+            locked.unlock()
+        all_were_busy = len(waiting) == count_before
+        if all_were_busy:
             before_waiting()
             pause = min(pause * 1.5, _LONGEST_PAUSE)
             time.sleep(pause)
 
 
-def _save(batch: list["AccountSave"]) -> None:
-    """The steps of a save. An account that fails one drops out, and the others go on."""
-    # A crash here leaves a torn tail that the next writer cuts off, or temporary u.* files.
-    batch = _for_each(batch, AccountSave.append_records)
+def _save(batch: list["MailboxSave"]) -> None:
+    """The steps of a save. An account that fails one drops out, and the others go on.
+
+    Each account is locked by now, and was created, durably, if it was new.
+    """
+    # A crash here leaves nothing, a torn tail that the next writer cuts off, or as after the next
+    # step. If a new m.* file is needed, it is first made durable and listed in the map.
+    batch = _for_each(batch, MailboxSave.append_records)
 
     # A crash after this leaves whole records that no index names. They were never acknowledged:
     # purge moves them to the quarantine, and a repair lists them.
-    batch = _sync_each(batch, AccountSave.sync_records)
+    batch = _sync_each(batch, MailboxSave.sync_records)
 
     # The transaction gives out the UIDs. A crash here leaves it whole or absent.
-    batch = _for_each(batch, AccountSave.log_weak)
+    batch = _for_each(batch, MailboxSave.log_weak)
 
     # From here on the mail is durable. After a crash, the next writer finishes the transaction.
-    batch = _sync_each(batch, AccountSave.sync_map_log)
+    batch = _sync_each(batch, MailboxSave.sync_map_log)
 
     # The mailbox logs get their copy, without a sync. The 250 may then go out.
-    _for_each(batch, AccountSave.finish)
+    _for_each(batch, MailboxSave.finish)
 
 
-def _for_each(batch: list["AccountSave"], step: _Step) -> list["AccountSave"]:
+def _for_each(batch: list["MailboxSave"], step: _Step) -> list["MailboxSave"]:
     """Take a step for one account after another. Return those that go on."""
     for member in batch:
         member.attempt(step)
-    return [member for member in batch if not member.has_failed]
+    return _drop_failed(batch)
 
 
-def _sync_each(batch: list["AccountSave"], sync: _Step) -> list["AccountSave"]:
+def _sync_each(batch: list["MailboxSave"], sync: _Step) -> list["MailboxSave"]:
     """As _for_each(), for a step that only syncs, and so can run in any thread."""
     sync_together([partial(member.attempt, sync) for member in batch])
+    return _drop_failed(batch)
+
+
+def _drop_failed(batch: list["MailboxSave"]) -> list["MailboxSave"]:
+    """Unlock the accounts that have failed, which need not wait for the others' syncs."""
+    for member in batch:
+        if member.has_failed:
+            member.unlock()
     return [member for member in batch if not member.has_failed]
 
 
-class _Batch:
+class _LockedMailboxes:
     """The accounts that are locked for one pass through the steps."""
 
     def __init__(self, accounts: OpenAccounts) -> None:
-        self.members: list[AccountSave] = []
+        self.members: list[MailboxSave] = []
         self._accounts = accounts
         self._permits = 0
 
@@ -117,10 +134,10 @@ class _Batch:
             length = sum(save.length for save in saves)
             if self.members and not self._has_room(size + length):
                 break
-            member = AccountSave(saves, length, is_batched)
+            member = MailboxSave(saves, length, is_batched)
             self.members.append(member)  # Before locking, so that unlock() cannot miss it.
             try:
-                member.lock(self._accounts)
+                member.create_and_lock(self._accounts)
             except BusyError as error:
                 self.members.pop().unlock()
                 if not is_last_try:
@@ -144,13 +161,18 @@ class _Batch:
 
     def unlock(self) -> None:
         """Release every lock, and take back the records of the accounts that have failed."""
-        for member in reversed(self.members):
-            member.unlock()
-        if self._permits:
-            _further_accounts.release(self._permits)
+        try:
+            while self.members:
+                self.members.pop().unlock()
+        finally:
+            if self._permits:
+                _further_accounts.release(self._permits)
+                self._permits = 0
+            if self.members:  # An interrupt must not leave the other accounts locked.
+                self.unlock()
 
 
-class AccountSave:
+class MailboxSave:
     """The saves for one mailbox of one account, on their way into one transaction."""
 
     _indexes: WriteHandle
@@ -182,8 +204,8 @@ class AccountSave:
         for save in self._saves:
             save.result = save.result or error
 
-    def lock(self, accounts: OpenAccounts) -> None:
-        """Take the account lock, and create the account if need be. Raises BusyError at once."""
+    def create_and_lock(self, accounts: OpenAccounts) -> None:
+        """Create the account if it is new, and take its lock. Raises BusyError at once."""
         self._account = accounts.get(self._saves[0].account)
         create_account(self._account, wait=False)
         lock = self._account.locked(wait=False)
@@ -238,7 +260,7 @@ class AccountSave:
         assert self._writer
         transaction = self._transaction
         uid = self._first_uid
-        map_uid = self._indexes.map.next_uid
+        map_uid = self._indexes.map.next_map_uid
         for save, written in zip(self._saves, self._written, strict=True):
             uid = max(save.target.uid or 0, uid)
             place = self._writer.publish(self._indexes, written, uid)
@@ -270,9 +292,13 @@ class AccountSave:
 
     def unlock(self) -> None:
         """Release the file and the account. Records that no transaction can name are removed."""
+        file_writer, self._writer = self._writer, None
+        lock, self._lock = self._lock, None
         try:
-            if self._writer:
-                writer.finish(self._writer, self._transaction)
+            if file_writer:
+                writer.finish(file_writer, self._transaction)
+        except Exception:  # Raising would have mail that is durable sent again.
+            logger.exception("%s: cannot close a mail file", self._account.name)
         finally:
-            if self._lock:
-                self._lock.__exit__(None, None, None)
+            if lock:
+                lock.__exit__(None, None, None)

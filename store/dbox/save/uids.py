@@ -11,7 +11,7 @@ def next_uid(indexes: WriteHandle, folder: Folder, count: int = 1) -> int:
     """Return the first of `count` free UIDs. They are used up only by the transaction."""
     promote_backup(indexes, folder)
     uid = indexes.writable_mailbox(indexes.current(folder)).uidnext
-    if max(uid, indexes.map.next_uid) + count - 1 > MAX_UID:
+    if max(uid, indexes.map.next_map_uid) + count - 1 > MAX_UID:
         raise ConflictError(f"{indexes.home.account} {folder.name} has used up its UIDs")
     return uid
 

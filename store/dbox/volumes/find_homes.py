@@ -11,7 +11,11 @@ NOT_A_HOME = (
     "is not the home of an account, or cannot be read; mount its volume, correct its owner or "
     f"its place, or {MOVE_OUT}"
 )
-_NAMES_IN_A_HOME = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage"}
+# Our own names, and those of a Maildir, which may hold very many files.
+_NOT_SEARCHED = {"account.lock", "lost+found", "mailboxes", "quarantine", "storage", "cur", "new"}
+# Dovecot's mdbox has directories with the same names as ours, but not these files.
+_SIGNS_OF_A_HOME = ("storage/lmtp-deliver.account", "storage/map.index.log")
+_MAX_NESTING = 4
 
 
 def find_homes(roots: Roots) -> dict[str, str | None]:
@@ -56,12 +60,18 @@ def _may_hold_homes(name: str) -> bool:
     return name != "lost+found" and not is_unfinished_copy(name)
 
 
-def _nested_homes(directory: str) -> Iterator[str]:
-    """Yield the homes that somebody has copied or moved into this directory, at any depth."""
-    with suppress(OSError):  # Whoever uses the account meets the error again.
-        for name in set(fs.names_in(directory)) - _NAMES_IN_A_HOME:
-            path = f"{directory}/{name}"
-            if fs.exists(f"{path}/storage") and fs.exists(f"{path}/mailboxes"):
+def _nested_homes(directory: str, depth: int = _MAX_NESTING) -> Iterator[str]:
+    """Yield the homes that somebody has copied or moved into this directory."""
+    try:
+        children = set(fs.names_in(directory)) - _NOT_SEARCHED
+    except OSError:  # Whoever uses the account meets the error again.
+        return
+    for name in sorted(children):
+        path = f"{directory}/{name}"
+        with suppress(OSError):  # One bad entry must not hide the others.
+            if not fs.is_directory(fs.stat(path, follow=False)):
+                continue
+            if any(fs.exists(f"{path}/{sign}") for sign in _SIGNS_OF_A_HOME):
                 yield path
-            elif fs.is_directory(fs.stat(path, follow=False)):
-                yield from _nested_homes(path)
+            elif depth > 1:
+                yield from _nested_homes(path, depth - 1)

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from store import ConflictError, Intake, OverQuotaError, Saved, Target, UnavailableError, fs
+from store.dbox.files.mdbox import MdboxWriter
 from tests.support import disk, mail
 from tests.support.saving import BOB, CAROL, DAVE, deliver, failing, inbox
 
@@ -101,3 +102,20 @@ def test_slow_disk_gets_its_syncs_at_once_and_a_failure_still_stays_alone(open_s
         results = deliver(store, b"second", users)
     assert list(map(type, results)) == [Saved, Saved, Saved, OSError, Saved, Saved]
     assert [len(inbox(store, user)) for user in users] == [2, 2, 2, 1, 2, 2]
+
+
+def test_failure_in_closing_one_file_hides_no_save_and_leaves_nothing_locked(
+    open_store, monkeypatch
+):
+    store = open_store(lock_timeout=0)
+    close = MdboxWriter.close
+
+    def close_and_fail(writer):
+        close(writer)
+        raise MemoryError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(MdboxWriter, "close", close_and_fail)
+        first = deliver(store, mail.plain(), [BOB, CAROL])
+    second = deliver(store, mail.plain(), [BOB, CAROL])
+    assert [each.uid for each in first + second] == [1, 1, 2, 2]
