@@ -53,7 +53,7 @@ def read(directory: str) -> HomeMarker | None:
 def write(home: Home, role: str, account_id: bytes) -> None:
     """Mark the home on one root as this account's, and create its directories if need be."""
     home.make_directory(role, "mailboxes")
-    home.make_directory(role, "storage")
+    fs.make_directories(home.path_on(role), "storage")  # The home itself is durable by now.
     fields = {
         "account": home.account,
         "id": account_id,

@@ -2,6 +2,7 @@
 
 import secrets
 
+from store import fs
 from store.dbox.account.operations import CreateFolder
 from store.dbox.account.rows import Folder
 from store.dbox.volumes.home import Home, folder_directory
@@ -17,7 +18,7 @@ def create_mailbox_log(
     """
     guid = replica_of.guid if replica_of else secrets.token_bytes(16)
     uidvalidity = replica_of.uidvalidity if replica_of else home.next_uidvalidity()
-    home.make_directory(home.index_role, folder_directory(number))
+    fs.make_directories(home.indexes, folder_directory(number))
     fields = {
         "id": guid,
         "first": seq,
