@@ -123,8 +123,22 @@ def _move_directory(old: str, new: str) -> None:
             raise
         # The new home is on another volume, or the old one is a mount point.
         unfinished = unfinished_copy_of(new)
+        _sync_tree(old)
         _copy_tree(old, unfinished)
         fs.move_durably(unfinished, new)
+
+
+def _sync_tree(home: str) -> None:
+    """Make all in a home durable, so that a power cut cannot make it differ from its copy."""
+    directories = [home]
+    for path, status in fs.walk(home):
+        if fs.is_directory(status):
+            directories.append(path)
+        else:
+            with fs.File(path) as file:
+                file.sync()
+    for directory in directories:
+        fs.sync_directory(directory)
 
 
 def _copy_tree(old: str, new: str) -> None:

@@ -32,6 +32,7 @@ WHERE = {
     "expunge:": scenario("expunge", "mdbox"),
     "remove_durably:": command("give up home"),
     "move_durably:": partial(trials.crash, "rename user", "mdbox", limit=12),
+    "_sync_tree:": partial(trials.crash, "rename user across volumes", "sdbox", limit=40),
     "next_uidvalidity:": scenario("create, rename and delete", "mdbox", Trial.cut_and_lose_indexes),
     "OpenAccount.reading:": scenario("create, rename and delete", "mdbox", Trial.kill_then_read),
     "OpenIndexes.sync_weak_transactions:": scenario("copy", "mdbox", Trial.kill_then_read),
