@@ -109,6 +109,10 @@ def _move_home(source: Home, target: Home, entry: AccountEntry) -> None:
             _move_directory(old, new)
         if fs.exists(old):
             _remove_original(old, new)
+        # The removal must be durable, even if a run that was killed has done it. The old home
+        # itself stays if it is a mount point.
+        for directory in filter(fs.exists, (old, dirname(old))):
+            fs.sync_directory(directory)
         # The marker gets the new name last. Otherwise a crash could leave both the original and a
         # copy that seems finished.
         home_marker.write(target, role, entry.id)

@@ -197,6 +197,8 @@ class Rename(Command):
     def prepare(self):
         self.site.open().account(BOB).mailbox().altmove(1)
         require_complete(self.site.back_up())
+        for subject in ("recent", "more recent"):  # so that a mailbox log has an unsynced end
+            self.deliver(BOB, mail.plain(subject))
         self.after = renamed(self.before, BOB, self.NEW)
 
     def run(self):

@@ -3,9 +3,9 @@
 import random
 from contextlib import contextmanager
 
-from store import StoreError
+from store import StoreError, fs
 from tests.support.interrupted.commands import COMMANDS
-from tests.support.interrupted.site import IncompleteError, Site
+from tests.support.interrupted.site import ROOT, IncompleteError, Site
 from tests.support.simulation import Fault, simulation
 
 
@@ -87,6 +87,39 @@ def crash(name, format, seed, limit=None, accident=None):
             with _noting(f"{chosen.__name__} at moment {number} of {len(moments)}"):
                 chosen(command)
         return len(numbers) + 1
+
+
+@contextmanager
+def _rename_across_volumes(seed, is_the_moment):
+    """Give the command, with the disk as it is at the first moment for which this is true."""
+    with _prepared("rename user across volumes", "sdbox", seed * 3) as command:  # not spread
+        for disk in _moments(command.site, command.run):
+            command.site.start(disk)
+            if is_the_moment(f"{ROOT}/users/example.org/bob", f"{ROOT}/users/example.net/robert"):
+                break
+        yield command
+
+
+def cut_between_copy_and_removal(seed):
+    """A rename has copied a home to another volume, and the original is still there."""
+    with _rename_across_volumes(seed, lambda old, new: fs.exists(new)) as command:
+        command.site.cut_power()
+        command.run_again()
+        command.verify_finished()
+    return 1
+
+
+def kill_during_removal(seed):
+    """A rename is killed when it has removed the original's files, and not yet synced that."""
+
+    def has_no_files(old, new):
+        return all(fs.is_directory(status) for _, status in fs.walk(old))
+
+    with _rename_across_volumes(seed, has_no_files) as command:
+        command.run_again()
+        command.site.cut_power()
+        command.verify_finished()
+    return 1
 
 
 def fail_calls(name, format, seed, kind, for_good, limit=None):
