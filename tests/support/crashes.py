@@ -7,6 +7,7 @@ import logging
 import multiprocessing
 import random
 import sys
+import traceback
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -340,10 +341,15 @@ def cut_after_unsynced_transaction(seed):
         return trial.states
 
 
+COMMAND_SEEDS = (0, 2)  # Whole commands are slow. These have the roots together, and apart.
+
+
 def _runs(seed):
     """All that one round goes through, by name."""
     scenarios = SCENARIOS | {f"random {n}": random_scenario(seed * 10 + n) for n in range(4)}
     runs = {name: partial(run, scenario) for name, scenario in scenarios.items()}
+    if seed not in COMMAND_SEEDS:
+        return runs
     return runs | {f"command: {name}": partial(trials.crash, name) for name in COMMANDS}
 
 
@@ -351,23 +357,26 @@ def _count_states(job):
     name, format, seed = job
     try:
         return name.rstrip(" 0123456789"), _runs(seed)[name](format, seed)
-    except Exception as error:
-        error.add_note(f"failed: {name}, {format}, seed {seed}")
-        raise
+    except Exception:
+        print(f"failed: {name}, {format}, seed {seed}\n{traceback.format_exc()}", file=sys.stderr)
+        return name, None
 
 
 def main(wanted, first_seed=0):
     """Go through whole rounds, on all cores, until there have been this many crash states."""
     logging.disable()
-    states = Counter()
+    states, failures = Counter(), 0
     with multiprocessing.get_context("fork").Pool() as pool:
         for seed in count(first_seed):
             jobs = [(name, format, seed) for name in _runs(seed) for format in ("mdbox", "sdbox")]
             for name, number in pool.imap_unordered(_count_states, jobs):
-                states[name] += number
+                states[name] += number or 0
+                failures += number is None
             print(f"seed {seed}: {states.total():,} crash states so far", flush=True)
             if states.total() >= wanted:
                 break
+    if failures:
+        sys.exit(f"{failures} of the runs failed")
     for name, number in sorted(states.items()):
         print(f"{number:>9,}  {name}")
     print(f"{states.total():>9,}  crash states, all recovered")

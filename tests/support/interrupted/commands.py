@@ -321,6 +321,8 @@ class Remedy(Command):
 class RepairIndexes(Remedy):
     """Bob's indexes have been put back, and his mail files have not."""
 
+    repeats_its_last_sync = False
+
     def __init__(self, site):
         site.configure(index_root=INDEXES)
         super().__init__(site)
@@ -335,6 +337,8 @@ class RepairIndexes(Remedy):
 
 class RepairHome(Remedy):
     """All of Bob's home has been put back, so two messages must stay known as lost."""
+
+    repeats_its_last_sync = False
 
     def prepare(self):
         self.lost = self.roll_back(self.site.homes(BOB))
