@@ -22,6 +22,8 @@ def note_missing(entry: EntryEditor, messages: int) -> None:
     """Record that up to this many messages are missing."""
     if messages > entry.current.lost:
         entry.update(lost=messages, lost_size=0)
+    elif messages:
+        entry.update()  # Whoever recorded the loss may have been killed before its sync.
 
 
 def forget_missing(entry: EntryEditor) -> int:

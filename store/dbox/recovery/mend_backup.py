@@ -13,13 +13,16 @@ from store.dbox.account.write_handle import WriteHandle
 from store.dbox.mailbox import expunge
 from store.dbox.recovery import loss
 from store.dbox.recovery.copy_account import MessageCopier
-from store.dbox.recovery.repair import Repair
+from store.dbox.recovery.repair import Repair, check_account
 from store.dbox.save.clone import Cloner
 
 
 def repair_in_place(backup: OpenAccount, repair: Repair) -> set[bytes]:
     """Verify everything, and mend what needs no store. Return the GUIDs that stay unreadable."""
-    findings = repair.account(backup.name)
+    _, findings = check_account(backup.roots, backup.name)
+    # What an interrupted run has left is no reason for a rebuild, since the store has that mail.
+    if any(finding.is_damage for finding in findings):
+        findings = repair.account(backup.name)
     with backup.locked() as indexes:
         # A backup that was put back from an older copy is simply brought up to date.
         loss.forget_missing(indexes.entry)
