@@ -159,7 +159,9 @@ class Identity:
         self.require_own()
         home = self._home
         owners = {marker.owner for marker in self.markers.values()} - {home.roots.real_data}
-        if owners and (path := home.first_link_out_of_the_store()):
+        if not owners:
+            return
+        if path := home.first_link_out_of_the_store():
             raise UnavailableError(
                 f"{home.account}: {path} leads to files of the store in {min(owners)}; if that "
                 "store is no longer used, run 'lmtp-deliver attachments adopt'"
