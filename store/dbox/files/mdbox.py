@@ -94,6 +94,11 @@ class MdboxWriter:
             return None  # It is also a file of a copy of the store, as after `cp -al`.
         if not mailfile.has_salt(file, known.salt):
             return None  # Another file has been put in its place.
+        if known.end == known.start:
+            # Its creator may have been killed before syncing the map. reading() does that now, or a
+            # power cut could leave our record in a file that the map does not list.
+            with self._account.reading():
+                pass
         if status.st_size == known.end:
             return known
         is_cut_short = status.st_size < known.end

@@ -34,12 +34,16 @@ def rename(roots: Roots, old: str, new: str, meanwhile: Callable[[], object]) ->
     registered = roots.registry.read(old)
     if not registered or registered.entry.renaming != (old, new):
         registered = _begin(source, target)
+    else:
+        roots.registry.change(old)  # A run that was killed may have left this entry unsynced.
     meanwhile()
     under_new_name = roots.registry.read(new)
     if not under_new_name or under_new_name.entry.renaming:
         _move_home(source, target, registered.entry)
         final_entry = replace(registered.entry, account=new, renaming=())
         roots.registry.write(final_entry, registered.progress)
+    else:
+        roots.registry.change(new)  # Likewise, and it must be durable before the old one goes.
     roots.registry.remove(old)
 
 

@@ -53,7 +53,9 @@ def restart_if_deleted(home: Home) -> None:
         # The size is kept only while the count is exact, which it is not after an earlier loss.
         size = 0 if entry.lost else progress.size
         entry = replace(entry, lost=entry.lost + progress.messages, lost_size=size)
-        home.roots.registry.write(entry, progress._replace(messages=0, size=0))
+        # The higher `seq` makes this count, even if a crash leaves the entry's second copy behind.
+        emptied = progress._replace(seq=progress.seq + 1, messages=0, size=0)
+        home.roots.registry.write(entry, emptied)
     for role in entry.parts:
         home_marker.write(home, role, entry.id)
 

@@ -107,6 +107,8 @@ class Command:
 class Login(Command):
     """The first login creates an account, here in a new domain."""
 
+    repeats_its_last_sync = False
+
     def run(self):
         self.site.open().account("new@example.net", create=True)
 
