@@ -31,7 +31,7 @@ WHERE = {
     "Cloner.run:": scenario("copy", "sdbox"),
     "expunge:": scenario("expunge", "mdbox"),
     "remove_durably:": command("give up home"),
-    "move_durably:": partial(trials.crash, "rename user", "mdbox", limit=12),
+    "move_durably:": trials.cut_after_removal,
     "_sync_tree:": trials.cut_between_copy_and_removal,
     "_move_home:": trials.kill_during_removal,
     "next_uidvalidity:": scenario("create, rename and delete", "mdbox", Trial.cut_and_lose_indexes),
@@ -55,7 +55,7 @@ def first_failing_seed(power_cut):
     for seed in SEEDS:
         try:
             power_cut(seed=seed)
-        except (AssertionError, StoreError, IncompleteError):
+        except (AssertionError, StoreError, IncompleteError, FileNotFoundError):
             return seed
     return None
 

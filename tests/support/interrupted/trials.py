@@ -109,6 +109,15 @@ def cut_between_copy_and_removal(seed):
     return 1
 
 
+def cut_after_removal(seed):
+    """A rename has removed the original, so the copy must be durable under its final name."""
+    with _rename_across_volumes(seed, lambda old, new: not fs.exists(old)) as command:
+        command.site.cut_power()
+        command.run_again()
+        command.verify_finished()
+    return 1
+
+
 def kill_during_removal(seed):
     """A rename is killed when it has removed the original's files, and not yet synced that."""
 
