@@ -10,6 +10,7 @@ from store.api.store import Store
 from store.attachments.objects.names import Member
 from store.dbox.filters.scripts import Scripts
 from store.dbox.filters.tracking import TrackingList
+from store.dbox.mailbox.import_log import ImportLog
 from store.dbox.mailbox.set_flags import FlagUpdate
 from store.dbox.read.derived_files import DerivedFile, DerivedFiles, NewDerivedFile
 from store.dbox.save.targets import Saved, Target
@@ -56,6 +57,7 @@ __all__ = [
     "Finding",
     "FlagUpdate",
     "GivenUp",
+    "ImportLog",
     "Intake",
     "InvalidError",
     "Listing",

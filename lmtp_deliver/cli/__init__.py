@@ -15,6 +15,8 @@ parameters   Shared arguments and options.
 criteria     The search options.
 recoverable  Which messages `undelete` and `restore` bring back.
 groups       The list of commands in --help.
+password_input
+             A password, from a prompt or from standard input.
 output       Lines, JSON, errors and progress bars.
 listing      Lists of messages.
 table        Their layout, for a pipe or a terminal.
@@ -59,7 +61,7 @@ SECTIONS = {
         "sieve": "sieve.sieve",
     },
     "Manage users": {"user": "users.users", "who": "who.who"},
-    "Move mail in and out": {"import": "transfer.import_", "export": "transfer.export"},
+    "Move mail in and out": {"import": "importing.command.import_", "export": "export.export"},
     "Look after the store": {
         "stats": "stats.stats",
         "nightly": "jobs.nightly",

@@ -32,7 +32,7 @@ class CommandGroup(click.Group):
             self._load(name)
 
     def _load(self, name: str) -> None:
-        module, _, function = self._not_loaded.pop(name).partition(".")
+        module, _, function = self._not_loaded.pop(name).rpartition(".")
         self.add_command(getattr(import_module(f"{__package__}.{module}"), function), name)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:

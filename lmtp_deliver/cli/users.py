@@ -1,7 +1,5 @@
 """The commands that manage the users file."""
 
-import sys
-from codecs import BOM_UTF8
 from pathlib import Path
 
 import click
@@ -10,6 +8,7 @@ from lmtp_deliver.cli.context import Context, has_account
 from lmtp_deliver.cli.groups import CommandGroup
 from lmtp_deliver.cli.output import print_error, print_line
 from lmtp_deliver.cli.parameters import QUOTA, SIZE, user_argument
+from lmtp_deliver.cli.password_input import read_password, stdin_is_terminal
 from lmtp_deliver.cli.user_list import list_users, login_problem
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.runtime.process import chown_to_service
@@ -20,7 +19,6 @@ from lmtp_deliver.users.file import edit, passwd
 from store import (
     Account,
     ConflictError,
-    InvalidError,
     NotFoundError,
     Scripts,
     StoreError,
@@ -57,7 +55,7 @@ def add(context: Context, user: str, quota: int | None, password_stdin: bool) ->
     account = passwd.user_name(user)
     # Outside a terminal, standard input is read only on request. Otherwise the command would eat
     # the input of a shell loop, or wait on a pipe that nobody closes.
-    if password_stdin or _stdin_is_terminal():
+    if password_stdin or stdin_is_terminal():
         password = _read_and_hash_password(optional=not password_stdin)
     else:
         password = None
@@ -86,27 +84,12 @@ def set_password(context: Context, user: str) -> None:
     edit.change(path, account, lambda line: passwd.with_password(line, password))
 
 
-def _stdin_is_terminal() -> bool:
-    return bool(sys.stdin and sys.stdin.isatty())
-
-
 def _read_and_hash_password(*, optional: bool) -> str:
     """Read a password, and return its hash for the users file, or "" if none was given."""
     from lmtp_deliver.auth.passwords import hash_password
 
-    if _stdin_is_terminal():
-        label = "Password (empty for none)" if optional else "Password"
-        typed = click.prompt(
-            label, "", hide_input=True, confirmation_prompt=True, show_default=False, err=True
-        )
-        secret = typed.encode(errors="surrogateescape")
-    else:
-        secret = sys.stdin.buffer.readline() if sys.stdin else b""
-        secret = secret.removeprefix(BOM_UTF8).rstrip(b"\r\n")
-    if b"\0" in secret:
-        raise InvalidError("the password holds NUL bytes; give it as UTF-8")
-    if not secret and not optional:
-        raise InvalidError("the password is empty; give one at the prompt or on standard input")
+    label = "Password (empty for none)" if optional else "Password"
+    secret = read_password(label, optional=optional, confirm=True)
     return hash_password(secret) if secret else ""
 
 

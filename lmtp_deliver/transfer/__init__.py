@@ -1,12 +1,21 @@
 """Import and export mail as Maildir, mbox or .eml files, through the store's public API.
 
 Messages are streamed, and never held whole in memory. A run may be interrupted anywhere and
-repeated: there is no state file, so each run compares the source with what the destination holds.
-A bad message or folder is reported and skipped. docs/guides/moving.md describes the formats.
+repeated. A bad message or folder is reported and skipped. docs/reference/import-export.md describes
+the formats.
 
-sources   Find the folders to import.
+site      Find the users to import.
+sources   Find a user's folders among files.
 layouts   Tell what each file and directory is.
-importer  Save those folders' messages in the store.
+remote/   Find them on an IMAP server.
+importer  Go through those folders, and copy what is new.
+matching  Tell what is new, by the history or else by the bytes.
+history   What earlier runs have copied.
+saving    Save messages in the store, under their own UIDs if possible.
+mirror    Follow the source's flags and removals.
+flags     Which flags can be stored.
+verify, dry_run
+          Compare the two sides, and change nothing.
 exporter  Write all of an account's mailboxes in one format.
 maildir, mbox, eml
           Read and write one format each.
@@ -23,6 +32,6 @@ quoting   The ">From " quoting of mboxrd.
 names     Turn mailbox names into file names, and back.
 reading, writing
           File access that the formats share.
-model     The messages and folders that the formats hand to the importer.
+model     The messages, folders and sources that the formats hand to the importer.
 report    Count what a run has done, and tell the user of problems.
 """

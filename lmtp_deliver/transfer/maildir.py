@@ -13,6 +13,7 @@ from typing import NamedTuple
 from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import courier, dovecot, header_flags, names, reading, writing
 from lmtp_deliver.transfer.dovecot import UidList, split_name
+from lmtp_deliver.transfer.history import key_of
 from lmtp_deliver.transfer.model import BLOCK_SIZE, SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Report, TransferError
 from store import Account, DamagedError, Mailbox, Message
@@ -93,6 +94,8 @@ def read(directory: Path, name: str, report: Report) -> SourceFolder:
         report.notify(f"{directory}: no flag or keyword has the letters {unknown}")
 
     def messages() -> Iterator[SourceMessage]:
+        real_path = os.path.realpath(directory)
+        base_names = Counter[str]()
         for file in files:
             path = directory / file.subdirectory / file.name
             base_name, letters = split_name(file.name)
@@ -103,9 +106,22 @@ def read(directory: Path, name: str, report: Report) -> SourceFolder:
                     header = reading.header_in(reading.unpacked_start(path, BLOCK_SIZE))
                     flags += header_flags.of_thunderbird(header)
             chunks = partial(_chunks, path, report)
-            yield SourceMessage(str(path), chunks, _received(path), flags, file.uid)
+            received = _received(path)
+            base_names[base_name] += 1  # Two files may have the same, though they should not.
+            key = key_of(
+                real_path, base_name, base_names[base_name], received and received.timestamp()
+            )
+            yield SourceMessage(str(path), chunks, received, flags, file.uid, key=key)
 
-    return SourceFolder(name, messages(), len(files), uidlist.uidvalidity, uidlist.uidnext)
+    return SourceFolder(
+        name,
+        str(directory),
+        messages(),
+        len(files),
+        uidlist.uidvalidity,
+        uidlist.uidnext,
+        has_keys=True,
+    )
 
 
 def _import_order(file: _MessageFile) -> tuple[int, object]:

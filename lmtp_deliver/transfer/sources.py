@@ -1,10 +1,9 @@
 """Find the folders in a file or a directory tree."""
 
-import re
+import os
 import stat
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -21,27 +20,22 @@ from lmtp_deliver.transfer import (
     scripts,
 )
 from lmtp_deliver.transfer.layouts import Place
-from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.model import Source, SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Report, TransferError
-from store import Scripts
-
-FolderOpener = Callable[[], SourceFolder]
 
 
-class Source:
-    """The folders, subscriptions and scripts that some paths hold.
+@contextmanager
+def open_source(paths: Sequence[Path], mailbox: str, report: Report) -> Iterator[Source]:
+    """Walk the directories, and give what they hold. What cannot be read is reported."""
+    yield _FileSource(paths, mailbox, report)
 
-    `mailbox` takes what would go to INBOX, and the other folders go below it. The constructor
-    walks the directories, and reports what it cannot read. A folder is opened only when the
-    importer calls its opener.
-    """
 
-    def __init__(self, paths: Iterable[Path], mailbox: str, report: Report) -> None:
-        self._top_mailbox = mailbox
+class _FileSource(Source):
+    def __init__(self, paths: Sequence[Path], mailbox: str, report: Report) -> None:
+        super().__init__(mailbox)
         self._report = report
-        self.folders: dict[str, list[FolderOpener]] = defaultdict(list)
-        self.subscriptions: list[str] = []
-        self.scripts = Scripts()
+        real_paths = sorted(map(os.path.realpath, paths))
+        self._id_if_maildir = "\0".join([*real_paths, self.top_mailbox])
         for path in paths:
             with report.catching(OSError):
                 self._add_path(path)
@@ -49,27 +43,17 @@ class Source:
     def _add_path(self, path: Path) -> None:
         # Unlike is_dir(), stat() raises for a path that does not exist.
         if not stat.S_ISDIR(path.stat().st_mode):
-            self._add_files(self._destination(""), [path])
+            self._add_files(self.destination(""), [path])
             return
         place = Place.APPLE_MAILBOX if layouts.is_apple_mailbox(path) else Place.TREE
         self._walk(path, levels=[], ancestors=(), place=place)
         for levels in dovecot.read_subscriptions(path) or courier.read_subscriptions(path):
-            self.subscriptions.append(self._destination(names.from_maildir(levels)))
+            self.has_subscriptions = True
+            self.subscriptions.append(self.destination(names.from_maildir(levels)))
         # Scripts name their mailboxes, and would not fit mail that goes below another one.
-        if self._top_mailbox.upper() == "INBOX" and not self.scripts.sources:
+        if self.top_mailbox == "INBOX" and not self.scripts.sources:
             is_maildir = maildir.is_maildir(path)
             self.scripts = scripts.find(path, is_maildir=is_maildir, report=self._report)
-
-    def _destination(self, folder_name: str) -> str:
-        """Return the mailbox that a folder goes to. The source's top folder has the name ""."""
-        if folder_name.upper() == "INBOX":
-            folder_name = ""
-        if self._top_mailbox.upper() == "INBOX":
-            name = folder_name
-        else:
-            name = f"{self._top_mailbox}/{folder_name}".rstrip("/")
-        # INBOX is the only name whose letter case does not matter (RFC 3501 5.1).
-        return re.sub(r"(?ai)^inbox(?=/|$)", "INBOX", name or "INBOX")
 
     def _walk(
         self, directory: Path, levels: list[str], ancestors: tuple[Path, ...], place: Place
@@ -89,12 +73,13 @@ class Source:
         is_maildir = maildir.is_maildir(directory)
         if is_maildir:
             place = Place.MAILDIR
-            name = self._destination(names.from_maildir(layouts.without_sbd(directory, levels)))
+            name = self.destination(names.from_maildir(layouts.without_sbd(directory, levels)))
+            self.id = self._id_if_maildir
             self.folders[name].append(partial(maildir.read, directory, name, self._report))
 
         if place is Place.TREE and levels and not entries:
             # An empty directory stands for an empty mailbox.
-            self._add_files(self._destination(names.from_tree(levels)), [])
+            self._add_files(self.destination(names.from_tree(levels)), [])
         elif place is Place.HIDDEN:
             self._name_hidden_mail(files)
         else:
@@ -143,14 +128,14 @@ class Source:
                 format = layouts.format_of(path)
                 if format == "mbox":
                     self._add_files(
-                        self._destination(layouts.mbox_folder(path, levels, place)), [path]
+                        self.destination(layouts.mbox_folder(path, levels, place)), [path]
                     )
                 elif format == "eml":
                     single_messages.append(path)
                 elif not layouts.NEEDS_NO_NOTICE.fullmatch(path.name):
                     self._report.notify(f"{path}: passed over, since it is not mail")
         if single_messages:
-            self._add_files(self._destination(names.from_tree(levels)), single_messages)
+            self._add_files(self.destination(names.from_tree(levels)), single_messages)
 
     def _name_hidden_mail(self, files: list[Path]) -> None:
         """Hidden files are not imported, but one that is mail must not go unnoticed."""
@@ -163,9 +148,10 @@ class Source:
 
     def _add_files(self, mailbox: str, paths: list[Path]) -> None:
         # A lone file may be an mbox, with any number of messages.
-        total = len(paths) if len(paths) > 1 else None
+        total = None if len(paths) == 1 else len(paths)
+        origin = str(paths[0] if len(paths) == 1 else paths[0].parent) if paths else mailbox
         messages = self._read_files(paths)
-        self.folders[mailbox].append(partial(SourceFolder, mailbox, messages, total))
+        self.folders[mailbox].append(partial(SourceFolder, mailbox, origin, messages, total))
 
     def _read_files(self, paths: list[Path]) -> Iterator[SourceMessage]:
         for path in paths:
@@ -182,4 +168,4 @@ class Source:
                         yield from map(self._with_destinations, mbox.read(file, self._report))
 
     def _with_destinations(self, message: SourceMessage) -> SourceMessage:
-        return message._replace(mailboxes=[self._destination(name) for name in message.mailboxes])
+        return message._replace(mailboxes=[self.destination(name) for name in message.mailboxes])

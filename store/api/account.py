@@ -14,6 +14,7 @@ from store.dbox.filters import scripts, tracking
 from store.dbox.filters.scripts import Scripts
 from store.dbox.filters.tracking import TrackingList
 from store.dbox.mailbox import manage
+from store.dbox.mailbox.import_log import ImportLog
 from store.dbox.read.derived_files import DerivedFiles
 from store.dbox.volumes.home import ALTERNATE, PRIMARY
 from store.dbox.volumes.roots import DATA
@@ -81,12 +82,14 @@ class Account:
                 self._account, names.spelled_mailbox_name(old), names.spelled_mailbox_name(new)
             )
 
-    def delete_mailbox(self, name: str) -> None:
+    def delete_mailbox(self, name: str, *, only_if_empty: bool = False) -> None:
         """Delete a mailbox, and expunge its messages. Its children stay.
 
-        Raises NotFoundError if there is no such mailbox, and InvalidError for INBOX.
+        Raises NotFoundError if there is no such mailbox, and InvalidError for INBOX. With
+        `only_if_empty`, raises ConflictError if it has a message.
         """
-        action = partial(manage.delete, self._account, names.spelled_mailbox_name(name))
+        name = names.spelled_mailbox_name(name)
+        action = partial(manage.delete, self._account, name, only_if_empty=only_if_empty)
         self._accounts.roots.retry_with_reserve(action)
 
     def subscribe(self, name: str) -> None:
@@ -128,6 +131,10 @@ class Account:
         `kind` is a name in lower case. Files that were written under another `version` are dropped.
         """
         return DerivedFiles(self._account, kind, version)
+
+    def import_log(self, source: str) -> ImportLog:
+        """Return the log in which an importer notes what it has copied from a source."""
+        return ImportLog(self._account, source)
 
     def usage(self) -> Usage:
         """Return the number and size of the account's messages. Every copy counts."""

@@ -72,7 +72,7 @@ def rename(account: OpenAccount, old: str, new: str) -> None:
         indexes.run(transaction)
 
 
-def delete(account: OpenAccount, name: str) -> None:
+def delete(account: OpenAccount, name: str, *, only_if_empty: bool = False) -> None:
     """Delete a mailbox, and expunge its messages. Its children stay."""
     if name == names.INBOX:
         raise InvalidError("INBOX cannot be deleted; expunge its messages instead")
@@ -80,6 +80,8 @@ def delete(account: OpenAccount, name: str) -> None:
         folder = indexes.folder(name)
         transaction = Transaction()
         entries = entries_of(indexes.writable_mailbox(folder))
+        if only_if_empty and entries:
+            raise ConflictError(f"{account.name} {name} is not empty")
         expunge.lower_refcounts(transaction, (entry.row for entry in entries))
         expunge_notes.note_removal(indexes, transaction, folder, entries)
         transaction.to_map(ops.DeleteFolder(folder.number))

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from lmtp_deliver.transfer import importer
+from lmtp_deliver.transfer import saving
 from store import Intake
 from tests.support.mail import plain
 
@@ -58,7 +58,7 @@ def test_interrupted_import_keeps_twins_and_uids(run, held, source, monkeypatch,
         return save_all(batch)
 
     with monkeypatch.context() as patch:
-        patch.setattr(importer, "_BATCH_MESSAGES", 1)
+        patch.setattr(saving, "_BATCH_MESSAGES", 1)
         patch.setattr(Intake, "save_all", dying)
         with pytest.raises(SystemError):
             run("import", BOB, source)

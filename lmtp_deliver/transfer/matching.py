@@ -1,0 +1,202 @@
+"""Find out which of a source's messages an account has already.
+
+Each message here can match one message there. So if the source has a message twice, the mailbox
+needs it twice.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from lmtp_deliver.lazy import lazy_property
+from lmtp_deliver.transfer.history import MailboxHistory
+from lmtp_deliver.transfer.model import BLOCK_SIZE, Source, SourceMessage
+from lmtp_deliver.transfer.report import Report, TransferError
+from store import Account, DamagedError, InvalidError, Message, NotFoundError, mailbox_name
+
+
+class Fingerprint(NamedTuple):
+    """The size and the SHA-256 of a message."""
+
+    size: int
+    digest: bytes
+
+
+def _fingerprint(chunks: Iterable[bytes], write: Callable[[bytes], object] | None) -> Fingerprint:
+    digest = hashlib.sha256()
+    size = 0
+    for chunk in chunks:
+        if write:
+            write(chunk)
+        digest.update(chunk)
+        size += len(chunk)
+    return Fingerprint(size, digest.digest())
+
+
+def _source_chunks(message: SourceMessage) -> Iterator[bytes]:
+    """Yield the message's bytes.
+
+    An OSError from the source becomes a TransferError, which skips only this message. An OSError
+    from the store is not touched, and ends the import.
+    """
+    try:
+        yield from filter(None, message.chunks())
+    except OSError as error:
+        raise TransferError(f"{message.origin}: {error.strerror}") from None
+
+
+def _with_crlf(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    follows_cr = False
+    for chunk in chunks:
+        converted = chunk.replace(b"\r\n", b"\n").replace(b"\n", b"\r\n")
+        yield converted[1:] if follows_cr and chunk.startswith(b"\n") else converted
+        follows_cr = chunk.endswith(b"\r")
+
+
+class _Unmatched:
+    """The messages of a mailbox that have matched nothing yet.
+
+    A message is read and hashed only when the source turns out to have one of the same size.
+    """
+
+    def __init__(self, messages: Iterable[Message], *, also_as_crlf: bool) -> None:
+        self.by_uid = {message.uid: message for message in messages}
+        self._unhashed_uids_by_size: dict[int, list[int]] = defaultdict(list)
+        self._uids_by_fingerprint: dict[Fingerprint, list[int]] = defaultdict(list)
+        for message in self.by_uid.values():
+            self._unhashed_uids_by_size[message.size].append(message.uid)
+            if also_as_crlf and message.crlf_size != message.size:
+                self._unhashed_uids_by_size[message.crlf_size].append(message.uid)
+
+    def claim(self, fingerprint: Fingerprint, uid: int | None) -> Message | None:
+        """Take out and return a message with these bytes: the one with this UID, if it is such."""
+        for unhashed in self._unhashed_uids_by_size.pop(fingerprint.size, ()):
+            if unhashed in self.by_uid:
+                self._hash(self.by_uid[unhashed], fingerprint.size)
+        uids = self._uids_by_fingerprint.get(fingerprint, [])
+        if uid in self.by_uid and uid in uids:
+            return self.by_uid.pop(uid)
+        while uids:
+            if message := self.by_uid.pop(uids.pop(0), None):
+                return message
+        return None
+
+    def _hash(self, message: Message, size: int) -> None:
+        # A damaged message counts as absent, so that the source's copy is imported.
+        with suppress(NotFoundError, DamagedError), message.open() as stream:
+            chunks: Iterator[bytes] = iter(partial(stream.read, BLOCK_SIZE), b"")
+            if size != message.size:
+                chunks = _with_crlf(chunks)
+            self._uids_by_fingerprint[_fingerprint(chunks, None)].append(message.uid)
+
+
+class Whereabouts:
+    """Where an account's messages are, for those that have left the mailbox of their import."""
+
+    def __init__(self, account: Account | None) -> None:
+        self._account = account
+
+    @lazy_property
+    def present(self) -> set[str]:
+        """The GUIDs in all mailboxes."""
+        mailboxes = self._account.mailboxes() if self._account else ()
+        return {message.guid for mailbox in mailboxes for message in mailbox.messages()}
+
+    @lazy_property
+    def deleted(self) -> set[str]:
+        """The GUIDs that are known to be expunged. What is merely absent may have been lost."""
+        return {message.guid for message in self._account.deleted()} if self._account else set()
+
+
+class Recognition(NamedTuple):
+    """A folder's messages, by what the history says about them."""
+
+    known: list[tuple[SourceMessage, Message]]
+    """Each with its copy in the mailbox."""
+    moved_here: list[SourceMessage]
+    deleted_here: list[SourceMessage]
+    unknown: list[SourceMessage]
+
+
+class Matcher:
+    """Matches the messages of a mailbox's folders. Their labels may name other mailboxes."""
+
+    def __init__(self, account: Account | None, name: str, source: Source, report: Report) -> None:
+        self._account = account
+        self.spelling = name
+        self.name = mailbox_name(name)
+        """The mailbox's canonical name."""
+        self._report = report
+        # A server sends CRLF, where an earlier import of its files may have stored LF.
+        self._also_as_crlf = source.is_remote
+        self._unmatched: dict[str, _Unmatched] = {}
+        self._labelled: set[tuple[str, Fingerprint]] = set()
+        """The mailbox and bytes of each labelled message so far: Takeout's files overlap."""
+        self._own = self._unmatched_in(self.name)
+
+    def _unmatched_in(self, name: str) -> _Unmatched:
+        if name not in self._unmatched:
+            messages: Iterable[Message] = ()
+            with suppress(NotFoundError):
+                messages = self._account.mailbox(name).messages() if self._account else ()
+            self._unmatched[name] = _Unmatched(messages, also_as_crlf=self._also_as_crlf)
+        return self._unmatched[name]
+
+    @property
+    def unmatched(self) -> Iterable[Message]:
+        """The messages of the mailbox that have matched nothing so far."""
+        return self._own.by_uid.values()
+
+    def recognise(
+        self,
+        messages: Iterable[SourceMessage],
+        history: MailboxHistory,
+        whereabouts: Whereabouts | None,
+    ) -> Recognition:
+        """Match messages by their keys, unread.
+
+        Without `whereabouts`, a message whose copy has left the mailbox counts as unknown.
+        """
+        # A copy within one mailbox has the same GUID. The lowest UID is the one that was imported.
+        uid_by_guid = {message.guid: uid for uid, message in reversed(self._own.by_uid.items())}
+        result = Recognition([], [], [], [])
+        for message in messages:
+            copy = history.copies.get(message.key)
+            if not copy:
+                result.unknown.append(message)
+            elif uid := uid_by_guid.pop(copy.guid, None):
+                result.known.append((message, self._own.by_uid.pop(uid)))
+            elif whereabouts and copy.guid in whereabouts.present:
+                result.moved_here.append(message)
+            elif whereabouts and copy.guid in whereabouts.deleted:
+                result.deleted_here.append(message)
+            else:
+                result.unknown.append(message)
+        return result
+
+    def compare(
+        self, message: SourceMessage, write: Callable[[bytes], object] | None = None
+    ) -> dict[str, Message | None]:
+        """Read a message, and return its match or None for each mailbox that it is due in.
+
+        Its bytes are also passed to `write`.
+        """
+        fingerprint = _fingerprint(_source_chunks(message), write)
+        names = self._labels_of(message, fingerprint) if message.mailboxes else [self.name]
+        return {name: self._unmatched_in(name).claim(fingerprint, message.uid) for name in names}
+
+    def _labels_of(self, message: SourceMessage, fingerprint: Fingerprint) -> list[str]:
+        names = []
+        for label in message.mailboxes:
+            try:
+                name = mailbox_name(label)
+            except InvalidError as error:
+                name = self.name
+                self._report.add_problem(f"{message.origin}: imported into {name}: {error}")
+            if (name, fingerprint) not in self._labelled:
+                self._labelled.add((name, fingerprint))
+                names.append(name)
+        return names

@@ -1,0 +1,234 @@
+"""List the messages of a server's folder, and fetch them in bounded memory."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
+
+from lmtp_deliver.text.display import format_count
+from lmtp_deliver.transfer import compressed, reading
+from lmtp_deliver.transfer.history import key_of
+from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.remote.connection import Connection
+from lmtp_deliver.transfer.report import MessageGoneError, Report, TransferError
+
+_UIDS_IN_A_SEARCH = 50_000  # imaplib refuses a line of over a million bytes.
+_UIDS_IN_A_FETCH = 500  # A command should stay below 8,192 bytes (RFC 7162 4).
+_BYTES_IN_A_FETCH = 4 << 20
+_MIN_BYTES_IN_A_FETCH = 64 << 10
+_LISTING_ATTEMPTS = 3
+_FACTS = [b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE"]
+_CONTENT = b"BODY[]"
+
+_Answers = dict[int, dict[bytes, Any]]
+
+
+class RemoteFolder:
+    """One folder. Its messages can be read until the connection opens another."""
+
+    def __init__(
+        self, connection: Connection, raw_name: bytes, origin: str, report: Report
+    ) -> None:
+        self._connection = connection
+        self._raw_name = raw_name
+        self._origin = origin
+        self._report = report
+        self._sizes: dict[int, int] = {}
+        self._fetched_ahead: _Answers = {}
+
+    def open(self, mailbox: str) -> SourceFolder:
+        """List the folder, for import into a mailbox."""
+        try:
+            selected, uids = self._list_uids()
+        except TransferError as error:
+            raise TransferError(f"{self._origin}: not imported: {error}") from None
+        uidvalidity = selected.get(b"UIDVALIDITY")
+        messages = []
+        for start in range(0, len(uids), _UIDS_IN_A_FETCH):
+            some = uids[start : start + _UIDS_IN_A_FETCH]
+            answers = self._fetch_what_can_be(some, _FACTS)
+            for number, uid in enumerate(some, start + 1):
+                with self._report.reading_a_message():
+                    facts = answers.get(uid, {})
+                    if not _are_own_facts(facts, uid, number):
+                        facts = self._fetch_one(uid, _FACTS, b"RFC822.SIZE")
+                    messages.append(self._message(uidvalidity, uid, facts))
+        return SourceFolder(
+            mailbox,
+            self._origin,
+            messages,
+            len(messages),
+            uidvalidity,
+            uidnext=max(selected.get(b"UIDNEXT", 1), max(uids, default=0) + 1),
+            has_keys=True,
+            read_ahead=self._read_ahead,
+        )
+
+    def _list_uids(self) -> tuple[dict[bytes, Any], list[int]]:
+        """Return the answers to EXAMINE, and the UIDs. Some servers hide messages from a search."""
+        for _ in range(_LISTING_ATTEMPTS):  # An expunge meanwhile also makes the counts differ.
+            selected = self._connection.examine(self._raw_name)
+            count = selected.get(b"EXISTS", 0)
+            uids = self._search_all(count) if count else []
+            if len(uids) >= count:
+                break
+        else:
+            self._report.add_problem(
+                f"{self._origin}: the server counts {format_count(count, 'message')}, "
+                f"but lists only {len(uids):,}"
+            )
+        return selected, uids
+
+    def _search_all(self, count: int) -> list[int]:
+        # The ranges are of UIDs, since an expunge would shift sequence numbers between searches.
+        numbers = ",".join(map(str, range(_UIDS_IN_A_SEARCH, count, _UIDS_IN_A_SEARCH)))
+        edges = sorted(self._search(numbers)) if numbers else []
+        ranges = zip([1, *edges], [*edges, "*"], strict=True)
+        return sorted({uid for low, high in ranges for uid in self._search(f"UID {low}:{high}")})
+
+    def _search(self, criteria: str) -> list[int]:
+        return list(self._connection.run(lambda client: client.search(criteria)))
+
+    def _message(self, uidvalidity: int | None, uid: int, facts: dict[bytes, Any]) -> SourceMessage:
+        origin = f"{self._origin} UID {uid}"
+        size = self._sizes[uid] = facts[b"RFC822.SIZE"]
+        received = facts.get(b"INTERNALDATE")
+        if not received:
+            self._report.notify(f"{origin}: the server gives no valid date for it")
+        flags = [_text_of(flag) for flag in facts.get(b"FLAGS") or ()]
+        return SourceMessage(
+            origin,
+            partial(self._chunks, uid, origin),
+            received,
+            flags=[flag for flag in flags if flag.lower() != "\\recent"],
+            uid=uid,
+            # A server that was put back from a backup gives old UIDs to new messages.
+            key=key_of(uidvalidity, uid, size, received and received.timestamp()),
+        )
+
+    def _read_ahead(self, messages: Iterable[SourceMessage]) -> Iterator[SourceMessage]:
+        """Yield the messages, and fetch the small ones a few MiB at a time before."""
+        for batch in self._batches(messages):
+            uids = [x.uid for x in batch if x.uid and self._sizes[x.uid] <= _BYTES_IN_A_FETCH]
+            self._fetched_ahead = self._fetch_what_can_be(uids, [b"BODY.PEEK[]"])
+            yield from batch
+            self._fetched_ahead = {}
+
+    def _batches(self, messages: Iterable[SourceMessage]) -> Iterator[list[SourceMessage]]:
+        batch: list[SourceMessage] = []
+        batch_size = 0
+        for message in messages:
+            size = self._sizes[message.uid or 0]
+            if batch and (batch_size + size > _BYTES_IN_A_FETCH or len(batch) == _UIDS_IN_A_FETCH):
+                yield batch
+                batch = []
+                batch_size = 0
+            batch.append(message)
+            batch_size += size
+        if batch:
+            yield batch
+
+    def _fetch_what_can_be(self, uids: Sequence[int], items: list[bytes]) -> _Answers:
+        """Fetch many messages at once, but for any that the server cannot give.
+
+        Dovecot hangs up at a message that it cannot read. So after any failure each half is tried
+        alone, which also gets through a connection that keeps breaking.
+        """
+        try:
+            answers: _Answers = self._connection.run(
+                lambda client: client.fetch(uids, items), only_once=True
+            )
+            return answers
+        except TransferError:
+            if len(uids) == 1:
+                return {}
+        middle = len(uids) // 2
+        first_half = self._fetch_what_can_be(uids[:middle], items)
+        return first_half | self._fetch_what_can_be(uids[middle:], items)
+
+    def _fetch_one(self, uid: int, items: list[bytes], needed: bytes) -> dict[bytes, Any]:
+        """Return the answers for one message, or raise an error that says why it has none."""
+        try:
+            answers: _Answers = self._connection.run(lambda client: client.fetch([uid], items))
+            if answers.get(uid, {}).get(needed) is not None:
+                return answers[uid]
+            raise TransferError("the server does not send it")
+        except TransferError as error:
+            raise self._failure(uid, str(error)) from None
+
+    def _failure(self, uid: int, problem: str) -> TransferError:
+        origin = f"{self._origin} UID {uid}"
+        try:
+            self._connection.run(lambda client: client.noop())  # The server now tells of expunges.
+            if uid not in self._search(f"UID {uid}"):
+                return MessageGoneError(f"{origin}: it was moved or deleted during this run")
+        except TransferError:
+            pass
+        return TransferError(f"{origin}: {problem}")
+
+    def _chunks(self, uid: int, origin: str) -> Iterator[bytes]:
+        announced = self._sizes[uid]
+        whole = self._fetched_ahead.pop(uid, {}).get(_CONTENT)
+        if isinstance(whole, bytes) and len(whole) >= announced:
+            chunks: Iterator[bytes] = iter([whole])
+        else:
+            chunks = self._fetch_in_pieces(uid)
+        start = next(chunks, b"")
+        if not start and announced:
+            raise self._failure(uid, "the server sends it empty")
+        self._require_mail(start, origin)
+        size = 0
+        for chunk in chain([start], chunks):
+            size += len(chunk)
+            yield chunk
+        if size < announced:
+            failure = self._failure(uid, f"the server sent {size:,} of its {announced:,} bytes")
+            if isinstance(failure, MessageGoneError):
+                raise failure
+            # Some servers only estimate sizes, and what has come is all that can be had.
+            self._report.add_problem(f"{failure}, so it may be cut short")
+
+    def _fetch_in_pieces(self, uid: int) -> Iterator[bytes]:
+        """Yield a message's bytes. A lost connection costs only the piece that was under way."""
+        offset = 0
+        length = _BYTES_IN_A_FETCH
+        while True:
+            item = b"BODY.PEEK[]<%d.%d>" % (offset, length)
+            answer_name = b"%s<%d>" % (_CONTENT, offset)
+            piece = self._fetch_what_can_be([uid], [item]).get(uid, {}).get(answer_name)
+            if piece is None and length > _MIN_BYTES_IN_A_FETCH:
+                length //= 4
+                continue
+            if piece is None:
+                piece = self._fetch_one(uid, [item], answer_name)[answer_name]
+            yield piece
+            offset += len(piece)
+            if not piece or (len(piece) < length and offset >= self._sizes[uid]):
+                return
+
+    def _require_mail(self, start: bytes, origin: str) -> None:
+        if reading.HEADER_FIELD.match(start):
+            return
+        if compressed.is_packed(start):
+            raise TransferError(
+                f"{origin}: the server sends it encrypted or compressed; "
+                "turn on its mail_crypt or zlib plugin"
+            )
+        self._report.notify(f"{origin}: it has no header, and is taken as it is")
+
+
+def _are_own_facts(facts: dict[bytes, Any], uid: int, sequence_number: int) -> bool:
+    """Return whether the facts are complete, and about this message alone.
+
+    A server may also tell of other messages' new flags, without their UIDs. IMAPClient then takes
+    the sequence number for a UID, and puts those flags over ours.
+    """
+    is_overwritten = facts.get(b"SEQ") == uid and sequence_number != uid
+    return isinstance(facts.get(b"RFC822.SIZE"), int) and not is_overwritten
+
+
+def _text_of(flag: bytes | int | None) -> str:
+    """IMAPClient reads a keyword such as 2024 as a number, and NIL as None."""
+    if isinstance(flag, bytes):
+        return flag.decode(errors="replace")
+    return "NIL" if flag is None else str(flag)

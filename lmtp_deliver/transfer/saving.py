@@ -1,0 +1,220 @@
+"""Save the messages of one mailbox's folders in the store, in batches."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+from lmtp_deliver.lazy import lazy_property
+from lmtp_deliver.text.display import format_count
+from lmtp_deliver.transfer import flags
+from lmtp_deliver.transfer.history import Copy, History, MailboxHistory
+from lmtp_deliver.transfer.matching import Matcher
+from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
+from lmtp_deliver.transfer.report import Report
+from store import (
+    Account,
+    ConflictError,
+    Intake,
+    InvalidError,
+    Mailbox,
+    Message,
+    NotFoundError,
+    Store,
+    Target,
+)
+
+# A batch is saved as soon as it reaches either limit.
+_BATCH_MESSAGES = 256
+_BATCH_BYTES = 8 << 20
+
+
+def _open_or_create(account: Account, name: str) -> Mailbox:
+    with suppress(NotFoundError):
+        return account.mailbox(name)
+    with suppress(ConflictError):  # Another process may be quicker.
+        return account.create_mailbox(name)
+    return account.mailbox(name)
+
+
+class _Pending(NamedTuple):
+    key: bytes
+    intake: Intake
+    target: Target
+
+
+class MailboxSaver:
+    """Saves those messages that a mailbox lacks, and notes in the history what became of each."""
+
+    def __init__(
+        self, store: Store, account: Account, matcher: Matcher, history: History, report: Report
+    ) -> None:
+        self._store = store
+        self._account = account
+        self._matcher = matcher
+        self._history = history
+        self._report = report
+        # Mail without keys, as from an mbox, gives the mailbox no history.
+        self._own_history = history.mailboxes.get(matcher.name, MailboxHistory())
+        self._imported_guids = self._own_history.imported_guids()
+        self._crashed_from = self._own_history.saving_from
+        self._batch: list[_Pending] = []
+        self._batch_bytes = 0
+        self._unrecorded: dict[bytes, Copy] = {}
+        self._matches: list[tuple[SourceMessage, Message]] = []
+
+    @lazy_property
+    def mailbox(self) -> Mailbox:
+        """The mailbox, which is created at its first use."""
+        return _open_or_create(self._account, self._matcher.spelling)
+
+    def save(self, folder: SourceFolder) -> list[tuple[SourceMessage, Message]]:
+        """Save the folder's messages that the mailbox lacks, under their own UIDs if possible.
+
+        Return the others that have a key, each with its copy.
+        """
+        self._matches = []
+        self.mailbox.status()  # Even an empty folder gets its mailbox.
+        try:
+            if self._adopt_uidvalidity(folder):
+                self._add_keeping_uids(folder)
+            else:
+                self._add_with_new_uids(folder.read_ahead(folder.messages))
+        finally:
+            self._close_batch()
+        return self._matches
+
+    def finish(self) -> None:
+        """Note that the history has every message that this run has saved."""
+        if self._own_history.saving_from is not None:
+            self._own_history.saving_from = None
+            self._history.record(self._matcher.name, {})
+
+    def _adopt_uidvalidity(self, folder: SourceFolder) -> bool:
+        """Try to give the mailbox the folder's UIDVALIDITY. Return whether the two now agree."""
+        if folder.uidvalidity is None:
+            return False
+        if folder.uidvalidity != self.mailbox.uidvalidity:
+            try:
+                self.mailbox.adopt(folder.uidvalidity)
+            except (ConflictError, InvalidError) as error:
+                self._report.notify(f"{error}, so the source's UIDs are not kept")
+        return folder.uidvalidity == self.mailbox.uidvalidity
+
+    def _add_keeping_uids(self, folder: SourceFolder) -> None:
+        """Add messages under the source's UIDs, and then those that need new UIDs."""
+        first_free_uid = self.mailbox.status().uidnext
+        uid_passed = []  # UIDs only rise, so these messages cannot have theirs any more.
+        without_uid = []
+        for message in folder.read_ahead(folder.messages):
+            if not message.uid:
+                without_uid.append(message)
+            elif message.uid >= first_free_uid:
+                self._add(message, message.uid)
+            elif self._lacking(message, None):
+                uid_passed.append(message)
+            else:
+                self._report.advance(1)
+        self._save_batch()
+
+        # New UIDs must be above all that the source has ever used, since clients may know those.
+        self.mailbox.skip_to(folder.uidnext)
+
+        transferred_before = self._report.transferred
+        self._add_with_new_uids(folder.read_ahead(uid_passed))
+        renumbered = self._report.transferred - transferred_before
+        if renumbered:
+            self._report.notify(
+                f"{folder.name}: new UIDs for {format_count(renumbered, 'message')}"
+            )
+        self._add_with_new_uids(without_uid)
+
+    def _add_with_new_uids(self, messages: Iterable[SourceMessage]) -> None:
+        for message in messages:
+            self._add(message, uid=None)
+        self._save_batch()
+
+    def _lacking(self, message: SourceMessage, intake: Intake | None) -> list[str]:
+        """Read a message, and return the mailboxes that lack it. An unreadable one is reported."""
+        with self._report.reading_a_message():
+            matches = self._matcher.compare(message, intake.write if intake else None)
+            lacking = [name for name, match in matches.items() if not match]
+            if not lacking:
+                self._report.already_present += 1
+            if message.key and (match := matches[self._matcher.name]):
+                self._note_match(message, match)
+            return lacking
+        return []
+
+    def _note_match(self, message: SourceMessage, match: Message) -> None:
+        self._matches.append((message, match))
+        was_saved_before_a_crash = match.uid >= self._crashed_from if self._crashed_from else False
+        copy = Copy(match.guid, was_saved_before_a_crash or match.guid in self._imported_guids)
+        if self._own_history.copies.get(message.key) != copy:
+            self._unrecorded[message.key] = copy
+
+    def _add(self, message: SourceMessage, uid: int | None) -> None:
+        """Put the message in the batch if the mailbox lacks it, and save the batch when full."""
+        self._report.advance(1)
+        intake = self._store.receive()
+        lacking = []
+        try:
+            lacking = self._lacking(message, intake)
+        finally:
+            if not lacking:
+                intake.close()
+        if not lacking:
+            return
+        storable = self._storable_flags(message)
+        target = Target(
+            self._account.name,
+            lacking[0],
+            also=dict.fromkeys(lacking[1:], storable),
+            flags=storable,
+            received=message.received,
+            uid=uid,
+        )
+        self._batch.append(_Pending(message.key, intake, target))
+        self._batch_bytes += intake.size
+        for label in lacking if message.mailboxes else ():
+            _open_or_create(self._account, label)
+        if len(self._batch) >= _BATCH_MESSAGES or self._batch_bytes >= _BATCH_BYTES:
+            self._save_batch()
+
+    def _storable_flags(self, message: SourceMessage) -> list[str]:
+        """Return the flags that IMAP allows, and report the others."""
+        storable = flags.storable(message.flags)
+        if invalid := [flag for flag in message.flags if flag not in storable]:
+            self._report.add_problem(
+                f"{message.origin}: imported without {' '.join(invalid)}: no IMAP keyword"
+            )
+        return storable
+
+    def _save_batch(self) -> None:
+        batch = self._batch
+        if any(pending.key for pending in batch) and self._own_history.saving_from is None:
+            self._own_history.saving_from = self.mailbox.status().uidnext
+            self._history.record(self._matcher.name, {})
+        # A crash after the save leaves messages that the history lacks. Their bytes will match.
+        results = Intake.save_all([(pending.intake, [pending.target]) for pending in batch])
+        self._close_batch()
+        errors = []
+        for pending, [result] in zip(batch, results, strict=True):
+            if isinstance(result, Exception):
+                errors.append(result)
+                continue
+            self._report.transferred += 1
+            self._report.bytes_saved += result.size - result.stored
+            if pending.key:
+                self._unrecorded[pending.key] = Copy(result.guid, is_imported=True)
+        if self._unrecorded:
+            self._history.record(self._matcher.name, self._unrecorded)
+            self._unrecorded = {}
+        if errors:
+            self._report.failed += len(errors)
+            raise errors[0]
+
+    def _close_batch(self) -> None:
+        for pending in self._batch:
+            pending.intake.close()
+        self._batch = []
+        self._batch_bytes = 0
