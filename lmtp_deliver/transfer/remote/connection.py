@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _TIMEOUT = SocketTimeout(connect=30, read=300)  # A server may have to index a folder first.
 _PAUSES_BEFORE_CONNECTING = (0, 0.5, 1, 2, 4, 8, 15, 30)
-_PAUSES_BEFORE_A_COMMAND = (0, 0, 0.2, 1, 2)
+_PAUSES_BEFORE_A_COMMAND = (0, 0, 0.1, 0.5, 1)
 # After any of these, the next bytes on the connection cannot be trusted to begin a response.
 _BROKEN = (IMAPClientAbortError, ProtocolError, OSError, ValueError)
 
