@@ -7,10 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench import chart, disk, export, filtering, imap, search, shared, speed, stress
+from bench import chart, disk, export, filtering, imap, moving, search, shared, speed, stress
 from tests.support import dovecot
 
-PARTS = ("speed", "sieve", "disk", "export", "imap", "search", "shared", "stress")
+PARTS = ("speed", "sieve", "disk", "export", "imap", "search", "import", "shared", "stress")
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
 parser.add_argument("--only", choices=PARTS, action="append", help="just these parts")
 parser.add_argument("--work", default="", help="just the speed rows whose names have this text")
@@ -50,6 +50,7 @@ with tempfile.TemporaryDirectory() as scratch:
         export.report(scratch)
     missed = imap.report(given.rounds, scratch, given.size) if "imap" in parts else []
     missed += search.report(given.rounds, scratch, given.size) if "search" in parts else []
+    missed += moving.report(given.rounds, scratch) if "import" in parts else []
     if "shared" in parts:
         shared.report(given.rounds, scratch)
     missed += ["stress"] if "stress" in parts and not stress.report(scratch) else []

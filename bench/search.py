@@ -112,13 +112,15 @@ def report_commands(servers, user, commands, rounds):
             yield command
 
 
-def run_and_measure(argv):
+def run_and_measure(argv, stdin=b""):
     """The seconds that a program took, and its peak resident memory in MB."""
     started = time.perf_counter()
     with tempfile.NamedTemporaryFile("r") as kilobytes:
         # A child of this process would inherit its peak, which holds all the mail.
         measured = ["/usr/bin/time", "--format=%M", f"--output={kilobytes.name}", *argv]
-        subprocess.run(measured, env=environment(), stdout=subprocess.DEVNULL, check=True)
+        subprocess.run(
+            measured, input=stdin, env=environment(), stdout=subprocess.DEVNULL, check=True
+        )
         return time.perf_counter() - started, int(kilobytes.read()) / 1000
 
 
