@@ -1,10 +1,12 @@
 """Pull one account from a Dovecot over IMAP: by `import`, and by `doveadm backup` with imapc.
 
 The source holds modern.tar.xz in plain mdbox, and its caches are warm. The receiving Dovecot has
-plain mdbox too, and the imapc settings that its manual gives for a migration. Both sides sync.
+the imapc settings that its manual gives for a migration, and is measured in each of its modes. The
+target holds against the fastest. Both sides sync.
 """
 
 import tempfile
+from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 
@@ -22,6 +24,11 @@ USER = "moving@example.org"
 MIN_RATIO = 1
 ATTACHMENT_SIZES_MIB = (10, 100, 500)
 MAX_GROWTH_MB = 20
+MODES = {
+    "plain": "Plain mdbox",
+    "sis": "With single-instance storage",
+    "best": "With that from 16 KiB, and zstd",
+}
 _numbers = count()
 
 
@@ -81,13 +88,16 @@ def report_speed(pullers, rounds):
     """Print the table, and return whether the target is met."""
     in_turn(pullers, 0, first_pull)  # This fills the source's caches.
     first_runs = [in_turn(pullers, turn, first_pull) for turn in range(rounds)]
-    ratio, with_range, times = compare(first_runs, 1)
-    table.head(f"Pull {len(mail.modern()):,} messages", "Ratio to imapc", "Target", "ms")
-    table.row("Into a new account", with_range, MIN_RATIO, search.in_ms(times))
     repeats = [in_turn(pullers, turn, lambda each: each.pull(USER)[0]) for turn in range(rounds)]
+    table.head(f"Pull {len(mail.modern()):,} messages", "Ratio to imapc", "Target", "ms")
+    ratios = []
+    for number, label in enumerate(MODES.values(), 1):
+        ratio, with_range, times = compare(first_runs, number)
+        table.row(label, with_range, MIN_RATIO, search.in_ms(times))
+        ratios.append(ratio)
     _, with_range, times = compare(repeats, 1)
-    table.row("Again, with nothing new", with_range, "", search.in_ms(times))
-    return ratio >= MIN_RATIO
+    table.row("Plain mdbox again, with nothing new", with_range, "", search.in_ms(times))
+    return min(ratios) >= MIN_RATIO
 
 
 def report_memory(ours, source):
@@ -106,15 +116,17 @@ def report_memory(ours, source):
 
 def report(rounds, scratch):
     """Print the tables, and return the names of those that miss their target."""
-    with (
-        Dovecot(tempfile.mkdtemp(dir=scratch), "plain") as source,
-        Dovecot(tempfile.mkdtemp(dir=scratch), "plain", imapc_settings(source)) as receiver,
-    ):
+    with ExitStack() as stack:
+        source = stack.enter_context(Dovecot(tempfile.mkdtemp(dir=scratch), "plain"))
+        peers = []
+        for mode in MODES:
+            receiver = Dovecot(tempfile.mkdtemp(dir=scratch), mode, imapc_settings(source))
+            peers.append(DoveadmBackup(stack.enter_context(receiver)))
         with Reader(source, USER) as imap:
             imap.ok(b" ".join([b"APPEND INBOX", *map(literal, mail.modern())]))
         ours = OurImport(scratch, source)
         is_met = {
-            "Import by IMAP": report_speed([ours, DoveadmBackup(receiver)], rounds),
+            "Import by IMAP": report_speed([ours, *peers], rounds),
             "Memory of an import": report_memory(ours, source),
         }
     return [name for name, met in is_met.items() if not met]

@@ -25,12 +25,15 @@ class Fingerprint(NamedTuple):
     digest: bytes
 
 
-def _fingerprint(chunks: Iterable[bytes], write: Callable[[bytes], object] | None) -> Fingerprint:
+def discard(chunk: bytes) -> None:
+    """Take the bytes of a message that is only compared."""
+
+
+def _fingerprint(chunks: Iterable[bytes], write: Callable[[bytes], object]) -> Fingerprint:
     digest = hashlib.sha256()
     size = 0
     for chunk in chunks:
-        if write:
-            write(chunk)
+        write(chunk)
         digest.update(chunk)
         size += len(chunk)
     return Fingerprint(size, digest.digest())
@@ -90,7 +93,7 @@ class _Unmatched:
             chunks: Iterator[bytes] = iter(partial(stream.read, BLOCK_SIZE), b"")
             if size != message.size:
                 chunks = _with_crlf(chunks)
-            self._uids_by_fingerprint[_fingerprint(chunks, None)].append(message.uid)
+            self._uids_by_fingerprint[_fingerprint(chunks, discard)].append(message.uid)
 
 
 class Whereabouts:
@@ -178,12 +181,18 @@ class Matcher:
         return result
 
     def compare(
-        self, message: SourceMessage, write: Callable[[bytes], object] | None = None
+        self, message: SourceMessage, write: Callable[[bytes], object] = discard
     ) -> dict[str, Message | None]:
         """Read a message, and return its match or None for each mailbox that it is due in.
 
         Its bytes are also passed to `write`.
         """
+        if not (
+            self._own.by_uid or message.mailboxes
+        ):  # Nothing could match, so nothing is hashed.
+            for chunk in _source_chunks(message):
+                write(chunk)
+            return {self.name: None}
         fingerprint = _fingerprint(_source_chunks(message), write)
         names = self._labels_of(message, fingerprint) if message.mailboxes else [self.name]
         return {name: self._unmatched_in(name).claim(fingerprint, message.uid) for name in names}

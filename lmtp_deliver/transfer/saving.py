@@ -1,6 +1,7 @@
 """Save the messages of one mailbox's folders in the store, in batches."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from lmtp_deliver.lazy import lazy_property
 from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import flags
 from lmtp_deliver.transfer.history import Copy, History, MailboxHistory
-from lmtp_deliver.transfer.matching import Matcher
+from lmtp_deliver.transfer.matching import Matcher, discard
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Report
 from store import (
@@ -19,6 +20,7 @@ from store import (
     Mailbox,
     Message,
     NotFoundError,
+    Saved,
     Store,
     Target,
 )
@@ -59,6 +61,8 @@ class MailboxSaver:
         self._crashed_from = self._own_history.saving_from
         self._batch: list[_Pending] = []
         self._batch_bytes = 0
+        self._saving: Future[list[tuple[bytes, Saved | Exception]]] | None = None
+        self._thread = ThreadPoolExecutor(1)
         self._unrecorded: dict[bytes, Copy] = {}
         self._matches: list[tuple[SourceMessage, Message]] = []
 
@@ -80,7 +84,9 @@ class MailboxSaver:
             else:
                 self._add_with_new_uids(folder.read_ahead(folder.messages))
         finally:
-            self._close_batch()
+            _close_all(self._batch)
+            self._batch = []
+            self._await_batch()
         return self._matches
 
     def finish(self) -> None:
@@ -110,7 +116,7 @@ class MailboxSaver:
                 without_uid.append(message)
             elif message.uid >= first_free_uid:
                 self._add(message, message.uid)
-            elif self._lacking(message, None):
+            elif self._lacking(message, discard):
                 uid_passed.append(message)
             else:
                 self._report.advance(1)
@@ -133,10 +139,10 @@ class MailboxSaver:
             self._add(message, uid=None)
         self._save_batch()
 
-    def _lacking(self, message: SourceMessage, intake: Intake | None) -> list[str]:
+    def _lacking(self, message: SourceMessage, write: Callable[[bytes], object]) -> list[str]:
         """Read a message, and return the mailboxes that lack it. An unreadable one is reported."""
         with self._report.reading_a_message():
-            matches = self._matcher.compare(message, intake.write if intake else None)
+            matches = self._matcher.compare(message, write)
             lacking = [name for name, match in matches.items() if not match]
             if not lacking:
                 self._report.already_present += 1
@@ -158,7 +164,7 @@ class MailboxSaver:
         intake = self._store.receive()
         lacking = []
         try:
-            lacking = self._lacking(message, intake)
+            lacking = self._lacking(message, intake.write)
         finally:
             if not lacking:
                 intake.close()
@@ -175,10 +181,11 @@ class MailboxSaver:
         )
         self._batch.append(_Pending(message.key, intake, target))
         self._batch_bytes += intake.size
+        intake.compress()  # The other thread has the larger share of the work.
         for label in lacking if message.mailboxes else ():
             _open_or_create(self._account, label)
         if len(self._batch) >= _BATCH_MESSAGES or self._batch_bytes >= _BATCH_BYTES:
-            self._save_batch()
+            self._start_batch()
 
     def _storable_flags(self, message: SourceMessage) -> list[str]:
         """Return the flags that IMAP allows, and report the others."""
@@ -190,22 +197,35 @@ class MailboxSaver:
         return storable
 
     def _save_batch(self) -> None:
-        batch = self._batch
-        if any(pending.key for pending in batch) and self._own_history.saving_from is None:
+        self._start_batch()
+        self._await_batch()
+
+    def _start_batch(self) -> None:
+        """Have a thread save the batch, so that the next is read meanwhile."""
+        self._await_batch()  # UIDs must rise, so a batch is saved only after the one before it.
+        if any(pending.key for pending in self._batch) and self._own_history.saving_from is None:
             self._own_history.saving_from = self.mailbox.status().uidnext
             self._history.record(self._matcher.name, {})
-        # A crash after the save leaves messages that the history lacks. Their bytes will match.
-        results = Intake.save_all([(pending.intake, [pending.target]) for pending in batch])
-        self._close_batch()
+        if self._batch:
+            self._saving = self._thread.submit(_save_all, self._batch)
+        self._batch = []
+        self._batch_bytes = 0
+
+    def _await_batch(self) -> None:
+        """Count and record what the thread has saved, and raise its first error.
+
+        A crash before this leaves messages that the history lacks. Their bytes will match.
+        """
+        saving, self._saving = self._saving, None
         errors = []
-        for pending, [result] in zip(batch, results, strict=True):
+        for key, result in saving.result() if saving else ():
             if isinstance(result, Exception):
                 errors.append(result)
                 continue
             self._report.transferred += 1
             self._report.bytes_saved += result.size - result.stored
-            if pending.key:
-                self._unrecorded[pending.key] = Copy(result.guid, is_imported=True)
+            if key:
+                self._unrecorded[key] = Copy(result.guid, is_imported=True)
         if self._unrecorded:
             self._history.record(self._matcher.name, self._unrecorded)
             self._unrecorded = {}
@@ -213,8 +233,16 @@ class MailboxSaver:
             self._report.failed += len(errors)
             raise errors[0]
 
-    def _close_batch(self) -> None:
-        for pending in self._batch:
-            pending.intake.close()
-        self._batch = []
-        self._batch_bytes = 0
+
+def _save_all(batch: list[_Pending]) -> list[tuple[bytes, Saved | Exception]]:
+    """Return each message's key and result."""
+    try:
+        results = Intake.save_all([(pending.intake, [pending.target]) for pending in batch])
+    finally:
+        _close_all(batch)
+    return [(pending.key, result) for pending, [result] in zip(batch, results, strict=True)]
+
+
+def _close_all(batch: list[_Pending]) -> None:
+    for pending in batch:
+        pending.intake.close()

@@ -81,6 +81,14 @@ class Intake:
         self._is_usable = True
         return len(self._incoming.cuts)
 
+    def compress(self) -> None:
+        """End the message, and split and compress it now, which save() would otherwise do.
+
+        One thread can thus prepare messages while another saves earlier ones.
+        """
+        self.count_attachments()
+        self._incoming.body()
+
     def save(self, targets: Sequence[Target]) -> list[Result]:
         """Save one copy for each target, and return their results in the same order.
 

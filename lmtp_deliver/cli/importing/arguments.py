@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 import click
 
 from lmtp_deliver.cli.password_input import read_password, stdin_is_terminal
-from lmtp_deliver.transfer import site, sources
+from lmtp_deliver.transfer import site
 from lmtp_deliver.transfer.model import SourceOpener
 from lmtp_deliver.transfer.remote import address
 from lmtp_deliver.transfer.report import Report
@@ -96,6 +96,8 @@ def _check(request: Request) -> None:
 
 
 def _file_job(request: Request, user: SiteUser) -> Job:
+    from lmtp_deliver.transfer import sources
+
     if user.maildir:
         paths = [user.maildir]
     elif request.user_list:
@@ -113,7 +115,8 @@ def _remote_jobs(request: Request, users: list[SiteUser]) -> list[Job]:
     except ValueError as error:
         _refuse(f"Invalid SOURCE: {error}.")
     names = _login_names(request, server, users)
-    connection.tls_context(request.ca_file)  # A bad file is then named once, not for each user.
+    if request.ca_file:  # A bad file is then named once, and not for each user.
+        connection.tls_context(request.ca_file)
     common_password = cache(partial(_read_password, request))
     jobs = []
     for user, name in zip(users, names, strict=True):

@@ -13,7 +13,7 @@ from lmtp_deliver.cli.context import Context, has_account
 from lmtp_deliver.cli.importing.arguments import Job, Request
 from lmtp_deliver.cli.output import print_error, progress_bar
 from lmtp_deliver.errors import AgentError, describe
-from lmtp_deliver.filtering import manage
+from lmtp_deliver.runtime import memory
 from lmtp_deliver.transfer import importer, verify
 from lmtp_deliver.transfer.dry_run import MailboxPlan, Planner
 from lmtp_deliver.transfer.model import Source
@@ -49,6 +49,7 @@ class Runner:
         self._done = 0
         self._total: int | None = None
         self._is_interrupted = False
+        memory.keep_freed()
 
     def run_one(self, job: Job) -> Outcome:
         """Run a job. An error that ends it before it has begun is raised."""
@@ -135,6 +136,8 @@ class Runner:
         else:
             importer.run(store, account, source, report)
         if source.scripts.sources:
+            from lmtp_deliver.filtering import manage  # Sieve is slow to import.
+
             manage.take_over(self._settings.sieve, account, source.scripts, report)
 
     def _open_store(self) -> Store:

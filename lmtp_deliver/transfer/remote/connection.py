@@ -139,7 +139,8 @@ class Connection:
             timeout=_TIMEOUT,
         )
         client.folder_encode = False  # A name goes back as it came, even if it is bad UTF-7.
-        client.normalise_times = False
+        # IMAPClient turns on imaplib's tracing, which formats every message that passes.
+        client._imap.debug = 0
         return client
 
     def _connect_securely(self) -> IMAPClient:

@@ -10,6 +10,7 @@ from lmtp_deliver.transfer import compressed, reading
 from lmtp_deliver.transfer.history import key_of
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
 from lmtp_deliver.transfer.remote.connection import Connection
+from lmtp_deliver.transfer.remote.fetching import Fetched, fetch
 from lmtp_deliver.transfer.report import MessageGoneError, Report, TransferError
 
 _UIDS_IN_A_SEARCH = 50_000  # imaplib refuses a line of over a million bytes.
@@ -17,10 +18,7 @@ _UIDS_IN_A_FETCH = 500  # A command should stay below 8,192 bytes (RFC 7162 4).
 _BYTES_IN_A_FETCH = 4 << 20
 _MIN_BYTES_IN_A_FETCH = 64 << 10
 _LISTING_ATTEMPTS = 3
-_FACTS = [b"FLAGS", b"INTERNALDATE", b"RFC822.SIZE"]
-_CONTENT = b"BODY[]"
-
-_Answers = dict[int, dict[bytes, Any]]
+_FACTS = "FLAGS INTERNALDATE RFC822.SIZE"
 
 
 class RemoteFolder:
@@ -34,7 +32,7 @@ class RemoteFolder:
         self._origin = origin
         self._report = report
         self._sizes: dict[int, int] = {}
-        self._fetched_ahead: _Answers = {}
+        self._fetched_ahead: dict[int, Fetched] = {}
 
     def open(self, mailbox: str) -> SourceFolder:
         """List the folder, for import into a mailbox."""
@@ -47,11 +45,11 @@ class RemoteFolder:
         for start in range(0, len(uids), _UIDS_IN_A_FETCH):
             some = uids[start : start + _UIDS_IN_A_FETCH]
             answers = self._fetch_what_can_be(some, _FACTS)
-            for number, uid in enumerate(some, start + 1):
+            for uid in some:
                 with self._report.reading_a_message():
-                    facts = answers.get(uid, {})
-                    if not _are_own_facts(facts, uid, number):
-                        facts = self._fetch_one(uid, _FACTS, b"RFC822.SIZE")
+                    facts = answers.get(uid, Fetched())
+                    if facts.size is None:
+                        facts = self._fetch_one(uid, _FACTS)
                     messages.append(self._message(uidvalidity, uid, facts))
         return SourceFolder(
             mailbox,
@@ -89,28 +87,29 @@ class RemoteFolder:
     def _search(self, criteria: str) -> list[int]:
         return list(self._connection.run(lambda client: client.search(criteria)))
 
-    def _message(self, uidvalidity: int | None, uid: int, facts: dict[bytes, Any]) -> SourceMessage:
+    def _message(self, uidvalidity: int | None, uid: int, facts: Fetched) -> SourceMessage:
+        if facts.size is None or facts.flags is None:
+            raise self._failure(uid, "the server does not tell its size and flags")
         origin = f"{self._origin} UID {uid}"
-        size = self._sizes[uid] = facts[b"RFC822.SIZE"]
-        received = facts.get(b"INTERNALDATE")
+        self._sizes[uid] = facts.size
+        received = facts.received
         if not received:
             self._report.notify(f"{origin}: the server gives no valid date for it")
-        flags = [_text_of(flag) for flag in facts.get(b"FLAGS") or ()]
         return SourceMessage(
             origin,
             partial(self._chunks, uid, origin),
             received,
-            flags=[flag for flag in flags if flag.lower() != "\\recent"],
+            flags=[flag for flag in facts.flags if flag.lower() != "\\recent"],
             uid=uid,
             # A server that was put back from a backup gives old UIDs to new messages.
-            key=key_of(uidvalidity, uid, size, received and received.timestamp()),
+            key=key_of(uidvalidity, uid, facts.size, received and received.timestamp()),
         )
 
     def _read_ahead(self, messages: Iterable[SourceMessage]) -> Iterator[SourceMessage]:
         """Yield the messages, and fetch the small ones a few MiB at a time before."""
         for batch in self._batches(messages):
             uids = [x.uid for x in batch if x.uid and self._sizes[x.uid] <= _BYTES_IN_A_FETCH]
-            self._fetched_ahead = self._fetch_what_can_be(uids, [b"BODY.PEEK[]"])
+            self._fetched_ahead = self._fetch_what_can_be(uids, "BODY.PEEK[]")
             yield from batch
             self._fetched_ahead = {}
 
@@ -128,17 +127,14 @@ class RemoteFolder:
         if batch:
             yield batch
 
-    def _fetch_what_can_be(self, uids: Sequence[int], items: list[bytes]) -> _Answers:
+    def _fetch_what_can_be(self, uids: Sequence[int], items: str) -> dict[int, Fetched]:
         """Fetch many messages at once, but for any that the server cannot give.
 
         Dovecot hangs up at a message that it cannot read. So after any failure each half is tried
         alone, which also gets through a connection that keeps breaking.
         """
         try:
-            answers: _Answers = self._connection.run(
-                lambda client: client.fetch(uids, items), only_once=True
-            )
-            return answers
+            return self._connection.run(partial(fetch, uids=uids, items=items), only_once=True)
         except TransferError:
             if len(uids) == 1:
                 return {}
@@ -146,13 +142,10 @@ class RemoteFolder:
         first_half = self._fetch_what_can_be(uids[:middle], items)
         return first_half | self._fetch_what_can_be(uids[middle:], items)
 
-    def _fetch_one(self, uid: int, items: list[bytes], needed: bytes) -> dict[bytes, Any]:
-        """Return the answers for one message, or raise an error that says why it has none."""
+    def _fetch_one(self, uid: int, items: str) -> Fetched:
+        """Fetch from one message, with several attempts. Raise an error that names the message."""
         try:
-            answers: _Answers = self._connection.run(lambda client: client.fetch([uid], items))
-            if answers.get(uid, {}).get(needed) is not None:
-                return answers[uid]
-            raise TransferError("the server does not send it")
+            return self._connection.run(partial(fetch, uids=[uid], items=items)).get(uid, Fetched())
         except TransferError as error:
             raise self._failure(uid, str(error)) from None
 
@@ -168,8 +161,8 @@ class RemoteFolder:
 
     def _chunks(self, uid: int, origin: str) -> Iterator[bytes]:
         announced = self._sizes[uid]
-        whole = self._fetched_ahead.pop(uid, {}).get(_CONTENT)
-        if isinstance(whole, bytes) and len(whole) >= announced:
+        whole = self._fetched_ahead.pop(uid, Fetched()).content
+        if whole is not None and len(whole) >= announced:
             chunks: Iterator[bytes] = iter([whole])
         else:
             chunks = self._fetch_in_pieces(uid)
@@ -193,17 +186,19 @@ class RemoteFolder:
         offset = 0
         length = _BYTES_IN_A_FETCH
         while True:
-            item = b"BODY.PEEK[]<%d.%d>" % (offset, length)
-            answer_name = b"%s<%d>" % (_CONTENT, offset)
-            piece = self._fetch_what_can_be([uid], [item]).get(uid, {}).get(answer_name)
-            if piece is None and length > _MIN_BYTES_IN_A_FETCH:
+            item = f"BODY.PEEK[]<{offset}.{length}>"
+            fetched = self._fetch_what_can_be([uid], item).get(uid)
+            if fetched is None and length > _MIN_BYTES_IN_A_FETCH:
                 length //= 4
                 continue
-            if piece is None:
-                piece = self._fetch_one(uid, [item], answer_name)[answer_name]
+            if fetched is None:
+                fetched = self._fetch_one(uid, item)
+            piece = fetched.content
+            if piece is None or fetched.offset != offset:
+                raise self._failure(uid, "the server does not send it")
             yield piece
             offset += len(piece)
-            if not piece or (len(piece) < length and offset >= self._sizes[uid]):
+            if not piece or (len(piece) != length and offset >= self._sizes[uid]):
                 return
 
     def _require_mail(self, start: bytes, origin: str) -> None:
@@ -215,20 +210,3 @@ class RemoteFolder:
                 "turn on its mail_crypt or zlib plugin"
             )
         self._report.notify(f"{origin}: it has no header, and is taken as it is")
-
-
-def _are_own_facts(facts: dict[bytes, Any], uid: int, sequence_number: int) -> bool:
-    """Return whether the facts are complete, and about this message alone.
-
-    A server may also tell of other messages' new flags, without their UIDs. IMAPClient then takes
-    the sequence number for a UID, and puts those flags over ours.
-    """
-    is_overwritten = facts.get(b"SEQ") == uid and sequence_number != uid
-    return isinstance(facts.get(b"RFC822.SIZE"), int) and not is_overwritten
-
-
-def _text_of(flag: bytes | int | None) -> str:
-    """IMAPClient reads a keyword such as 2024 as a number, and NIL as None."""
-    if isinstance(flag, bytes):
-        return flag.decode(errors="replace")
-    return "NIL" if flag is None else str(flag)
