@@ -41,6 +41,12 @@ class Context(ExitStack):
         self._config_file = config_file
         self._overrides = overrides
 
+    def fresh(self) -> "Context":
+        """Return a context with the same settings, which opens and closes things by itself."""
+        other = Context(self._config_file, self._overrides)
+        other.settings = self.settings
+        return other
+
     def read_settings(self) -> Settings:
         """Read the settings afresh, from the file, the environment and the -o options."""
         return load(self._config_file, os.environ, self._overrides)

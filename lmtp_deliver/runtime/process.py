@@ -17,7 +17,7 @@ from lmtp_deliver.settings.schema import Service
 _LAZY_MODULES = (
     "_strptime",
     "difflib",
-    "dkim.util",
+    "dkim",
     "dns.nameserver",
     "dns.rdtypes.ANY.TXT",
     "dns.resolver",

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from lmtp_deliver.lazy import lazy_property
 from lmtp_deliver.transfer.history import MailboxHistory
 from lmtp_deliver.transfer.model import BLOCK_SIZE, Source, SourceMessage
-from lmtp_deliver.transfer.report import Report, TransferError
+from lmtp_deliver.transfer.report import Report, TransferError, ignore
 from store import Account, DamagedError, InvalidError, Message, NotFoundError, mailbox_name
 
 
@@ -23,10 +23,6 @@ class Fingerprint(NamedTuple):
 
     size: int
     digest: bytes
-
-
-def discard(chunk: bytes) -> None:
-    """Take the bytes of a message that is only compared."""
 
 
 def _fingerprint(chunks: Iterable[bytes], write: Callable[[bytes], object]) -> Fingerprint:
@@ -93,7 +89,7 @@ class _Unmatched:
             chunks: Iterator[bytes] = iter(partial(stream.read, BLOCK_SIZE), b"")
             if size != message.size:
                 chunks = _with_crlf(chunks)
-            self._uids_by_fingerprint[_fingerprint(chunks, discard)].append(message.uid)
+            self._uids_by_fingerprint[_fingerprint(chunks, ignore)].append(message.uid)
 
 
 class Whereabouts:
@@ -181,7 +177,7 @@ class Matcher:
         return result
 
     def compare(
-        self, message: SourceMessage, write: Callable[[bytes], object] = discard
+        self, message: SourceMessage, write: Callable[[bytes], object] = ignore
     ) -> dict[str, Message | None]:
         """Read a message, and return its match or None for each mailbox that it is due in.
 

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import NamedTuple
 
-from lmtp_deliver.transfer.report import Report
+from lmtp_deliver.transfer.report import Report, ignore
 from store import Scripts, mailbox_name
 
 BLOCK_SIZE = 256 << 10
@@ -92,7 +92,7 @@ class Source:
         """Return about how many messages there are, or None if only reading them would tell."""
         total = 0
         for mailbox in self.folders:
-            for folder in self.open_folders(mailbox, Report(notify=lambda line: None)):
+            for folder in self.open_folders(mailbox, Report(ignore)):
                 if folder.total is None:
                     return None
                 total += folder.total

@@ -8,6 +8,12 @@ from typing import Protocol, TypeVar
 from lmtp_deliver.errors import AgentError, describe
 
 T = TypeVar("T")
+Advance = Callable[[int], None]
+"""Tells the progress bar of so many more messages."""
+
+
+def ignore(_: object) -> None:
+    """Stand in for a function whose news nobody wants."""
 
 
 class TransferError(AgentError):
@@ -35,8 +41,7 @@ class Report:
 
     notify: Callable[[str], None]
     """Shows one line to the user, without counting it as a problem."""
-    advance: Callable[[int], None] = lambda messages: None
-    """Tells the progress bar of so many more messages."""
+    advance: Advance = ignore
     transferred: int = 0
     already_present: int = 0
     failed: int = 0
@@ -95,7 +100,7 @@ class Report:
     def repeating(self) -> Iterator["Report"]:
         """Give a report for a second pass, of which only the changes and problems count here."""
         lines: list[str] = []
-        second = Report(lines.append, lambda messages: self.advance(0))
+        second = Report(lines.append)
         try:
             yield second
         finally:

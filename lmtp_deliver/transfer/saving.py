@@ -9,9 +9,9 @@ from lmtp_deliver.lazy import lazy_property
 from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import flags
 from lmtp_deliver.transfer.history import Copy, History, MailboxHistory
-from lmtp_deliver.transfer.matching import Matcher, discard
+from lmtp_deliver.transfer.matching import Matcher
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
-from lmtp_deliver.transfer.report import Report
+from lmtp_deliver.transfer.report import Report, ignore
 from store import (
     Account,
     ConflictError,
@@ -116,7 +116,7 @@ class MailboxSaver:
                 without_uid.append(message)
             elif message.uid >= first_free_uid:
                 self._add(message, message.uid)
-            elif self._lacking(message, discard):
+            elif self._lacking(message, ignore):
                 uid_passed.append(message)
             else:
                 self._report.advance(1)

@@ -42,12 +42,14 @@ def signature_tags(header: bytes) -> list[dict[bytes, bytes]]:
 
 
 def _tags(field: bytes) -> dict[bytes, bytes]:
-    from dkim.util import InvalidTagValueList, parse_tag_value  # dkimpy is slow to import.
-
-    try:
-        return dict(parse_tag_value(field))
-    except InvalidTagValueList:
-        return {}
+    """Parse a tag list (RFC 6376 3.2). dkimpy can too, but takes 60 ms to import."""
+    tags = {}
+    for spec in field.strip().removesuffix(b";").split(b";"):
+        name, equals_sign, value = spec.partition(b"=")
+        if not equals_sign or name.strip() in tags:
+            return {}
+        tags[name.strip()] = value.strip()
+    return tags
 
 
 def body_spec(tags: dict[bytes, bytes]) -> BodySpec:

@@ -69,12 +69,11 @@ def import_(context: Context, /, **options: Any) -> int:
     request = arguments.Request(**options)
     site_report = Report(print_error)
     all_jobs = arguments.jobs_of(request, site_report)
-    runner = jobs.Runner(context, request)
     if request.is_for_many_users:
-        outcomes = runner.run_all(all_jobs)
+        outcomes = jobs.run_many(context, request, all_jobs)
         results.print_table(request, outcomes, site_report.problems)
     else:
-        outcomes = [runner.run_one(all_jobs[0])]
+        outcomes = [jobs.run_one(context, request, all_jobs[0])]
         results.print_summary(request, outcomes[0])
     has_problems = site_report.problems or any(each.report.problems for each in outcomes)
     return 1 if has_problems else 0

@@ -100,7 +100,6 @@ class Connection:
         self._has_folder_open = False
         for pause in _PAUSES_BEFORE_CONNECTING:
             time.sleep(pause)
-            self._report.advance(0)  # This raises if the user has interrupted the command.
             try:
                 self._client = self._log_in()
                 return self._client

@@ -6,7 +6,7 @@ news of another message's flags, and so puts those flags on the wrong message.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
@@ -47,15 +47,10 @@ def fetch(client: IMAPClient, uids: Sequence[int], items: str) -> dict[int, Fetc
         raise IMAPClientError(b" ".join(filter(None, lines)).decode(errors="replace"))
     fetched: dict[int, Fetched] = {}
     for text, literal in _responses(lines):
-        found = {
-            name: value
-            for item in _ITEM.finditer(text)
-            for name, value in item.groupdict().items()
-            if value is not None
-        }
-        if "uid" in found:  # One message's items may come in several responses.
-            uid = int(found["uid"])
-            fetched[uid] = _updated(fetched.get(uid, Fetched()), found, literal)
+        items_sent = list(_ITEM.finditer(text))
+        uid = next((int(item["uid"]) for item in items_sent if item["uid"]), None)
+        if uid:  # One message's items may come in several responses.
+            fetched[uid] = _updated(fetched.get(uid, Fetched()), items_sent, literal)
     return fetched
 
 
@@ -75,20 +70,18 @@ def _responses(
             literal = None
 
 
-def _updated(earlier: Fetched, found: dict[str, bytes], literal: bytes | None) -> Fetched:
+def _updated(earlier: Fetched, items: Iterable[re.Match[bytes]], literal: bytes | None) -> Fetched:
     size, flags, received, content, offset = earlier
-    if "size" in found:
-        size = int(found["size"])
-    if "flags" in found:
-        flags = found["flags"].decode(errors="replace").split()
-    if "date" in found:
-        received = _parse_date(found["date"])
-    if "offset" in found:
-        offset = int(found["offset"])
-    if "literal" in found:
-        content = literal
-    elif "quoted" in found:
-        content = re.sub(rb"\\(.)", rb"\1", found["quoted"])
+    for item in items:
+        if item.lastgroup == "size":
+            size = int(item["size"])
+        elif item.lastgroup == "flags":
+            flags = item["flags"].decode(errors="replace").split()
+        elif item.lastgroup == "date":
+            received = _parse_date(item["date"])
+        elif item.lastgroup != "uid":
+            content = literal if item["literal"] else re.sub(rb"\\(.)", rb"\1", item["quoted"])
+            offset = int(item["offset"] or 0)
     return Fetched(size, flags, received, content, offset)
 
 
