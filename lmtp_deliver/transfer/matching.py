@@ -6,7 +6,7 @@ needs it twice.
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -104,10 +104,9 @@ class Whereabouts:
         mailboxes = self._account.mailboxes() if self._account else ()
         return {message.guid for mailbox in mailboxes for message in mailbox.messages()}
 
-    @lazy_property
-    def deleted(self) -> set[str]:
-        """The GUIDs that are known to be expunged. What is merely absent may have been lost."""
-        return {message.guid for message in self._account.deleted()} if self._account else set()
+    def deleted_among(self, guids: Collection[str]) -> set[str]:
+        """Return the GUIDs that were expunged. What is merely absent may have been lost."""
+        return self._account.expunged_among(guids) if self._account and guids else set()
 
 
 class Recognition(NamedTuple):
@@ -162,15 +161,20 @@ class Matcher:
         # A copy within one mailbox has the same GUID. The lowest UID is the one that was imported.
         uid_by_guid = {message.guid: uid for uid, message in reversed(self._own.by_uid.items())}
         result = Recognition([], [], [], [])
+        not_found = []
         for message in messages:
             copy = history.copies.get(message.key)
-            if not copy:
-                result.unknown.append(message)
-            elif uid := uid_by_guid.pop(copy.guid, None):
-                result.known.append((message, self._own.by_uid.pop(uid)))
-            elif whereabouts and copy.guid in whereabouts.present:
+            if copy and copy.guid in uid_by_guid:
+                result.known.append((message, self._own.by_uid.pop(uid_by_guid.pop(copy.guid))))
+            elif copy and whereabouts and copy.guid in whereabouts.present:
                 result.moved_here.append(message)
-            elif whereabouts and copy.guid in whereabouts.deleted:
+            else:
+                not_found.append((message, copy.guid if copy else None))
+
+        absent = [guid for _, guid in not_found if guid]
+        deleted = whereabouts.deleted_among(absent) if whereabouts else set()
+        for message, guid in not_found:
+            if guid in deleted:
                 result.deleted_here.append(message)
             else:
                 result.unknown.append(message)

@@ -1,6 +1,6 @@
 """One user's mail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import cached_property, partial
 from typing import Literal, NamedTuple
@@ -13,7 +13,7 @@ from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.filters import scripts, tracking
 from store.dbox.filters.scripts import Scripts
 from store.dbox.filters.tracking import TrackingList
-from store.dbox.mailbox import manage
+from store.dbox.mailbox import expunge_notes, manage
 from store.dbox.mailbox.import_log import ImportLog
 from store.dbox.read.derived_files import DerivedFiles
 from store.dbox.volumes.home import ALTERNATE, PRIMARY
@@ -170,6 +170,16 @@ class Account:
         with account.roots.maintenance_lock(shared=True):
             recoverable = undelete.recoverable(account, index_copy.take(account))
         return [RecoverableMessage(self._accounts, self.name, found) for found in recoverable]
+
+    def expunged_among(self, guids: Iterable[str]) -> set[str]:
+        """Return those of the GUIDs of which a copy is known to have been expunged, at any time.
+
+        That tells a deleted message from a lost one. Another copy may still be in a mailbox.
+        """
+        account = self._account
+        with account.roots.maintenance_lock(shared=True):
+            evidence = expunge_notes.read_evidence(account)
+        return {guid for guid in guids if evidence.proves(bytes.fromhex(guid))}
 
     def undelete(self, select: Selector | None = None, *, dry_run: bool = False) -> Transferred:
         """Bring back the expunged messages for which `select` is true, or all of them.

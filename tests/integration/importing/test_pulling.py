@@ -1,6 +1,7 @@
 """One account comes over from a real Dovecot, by IMAP."""
 
 import re
+import shutil
 import subprocess
 from datetime import UTC, datetime
 
@@ -77,14 +78,19 @@ def test_lost_history_costs_a_download_and_makes_no_duplicate(pull, there, here,
     assert here() == {"INBOX": [A, B, A]}
 
 
-def test_history_is_not_believed_for_mail_that_is_lost(pull, there, here, root, open_store, user):
-    append(there, "INBOX", A, B)
+def test_history_is_not_believed_for_mail_that_is_lost(pull, there, here, root, tmp_path):
+    append(there, "INBOX", A)
     pull()
-    account = open_store().account(user)
-    account.mailbox().expunge(1)
-    account.purge(erase=True)
+    shutil.copytree(root, tmp_path / "older")
+    append(there, "INBOX", B)
+    pull()
+    [history] = root.glob("users/*/*/import.[0-9a-f]*")
+    newer_history = history.read_bytes()
+    shutil.rmtree(root)
+    (tmp_path / "older").rename(root)
+    history.write_bytes(newer_history)
     assert "imported 1 message " in pull()
-    assert here() == {"INBOX": [B, A]}
+    assert here() == {"INBOX": [A, B]}
 
 
 def test_catching_up_undoes_nothing_that_the_owner_did_here(pull, there, here, open_store, user):
@@ -96,6 +102,7 @@ def test_catching_up_undoes_nothing_that_the_owner_did_here(pull, there, here, o
     account.mailbox().expunge(1)
     account.mailbox().move(2, account.mailbox("New"))
     account.mailbox().update_flags(3, [r"\Seen"])
+    account.purge(erase=True)
     append(there, "INBOX", D)
     assert "3 already there, 1 deleted here" in pull()
     assert here() == {"INBOX": [C, D], "New": [A, B]}

@@ -8,6 +8,7 @@ import subprocess
 
 import pytest
 
+from tests.support import privileges
 from tests.support.cli import environment
 from tests.support.mail import noise, plain, with_attachment
 
@@ -169,3 +170,15 @@ def test_mbox_is_planned_and_verified(run, tmp_path):
     run("import", BOB, mbox, "--verify")
     mbox.write_bytes(mbox.read_bytes().replace(b"2024", b"2025"))
     assert "has the date 2024-01-01" in run("import", BOB, mbox, "--verify", status=1)
+
+
+def test_folder_that_may_not_be_read_is_named_and_stays(cli, tree, held):
+    cli.ok("import", "--tree", tree)
+    folder = tree / "example.org/ann/Maildir/.Work"
+    for closed in (folder, folder / "cur"):
+        closed.chmod(0)
+        done = cli.but(prelude=privileges.PRELUDE).run("import", "--tree", tree, "--mirror")
+        closed.chmod(0o700)
+        assert done.returncode == 1
+        assert re.search(rf"{folder}.*Permission denied", done.stderr.decode())
+        assert held(user=ANN)["Work"] == [A]
