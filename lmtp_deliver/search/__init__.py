@@ -6,6 +6,7 @@ the messages that are left are read. So the answer is the same whichever of them
 
     keys          The search keys. Start reading here.
     table         The messages under search, with their columns and summaries.
+    positions     Sets of their positions in the table.
     engine        Runs a search.
     content       The text of a message's headers and parts, decoded and folded.
     fields        What is searched, sorted and threaded by in a header. No I/O.

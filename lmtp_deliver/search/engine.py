@@ -10,6 +10,7 @@ from itertools import islice
 
 from lmtp_deliver.search import segments, summaries
 from lmtp_deliver.search.keys import Key
+from lmtp_deliver.search.positions import Everything
 from lmtp_deliver.search.table import Table
 from store import DamagedError, NotFoundError, UnavailableError
 
@@ -28,13 +29,16 @@ class Search:
     def run(self) -> Iterator[None]:
         """Find the matches."""
         table = self.table
-        passing, undecided = self._key.decide(table, set(range(len(table.columns))))
+        passing, undecided = self._key.decide(table, Everything(len(table.columns)))
         lacking = table.unsummarised(undecided) if table.lacked_a_summary else []
         # Fewer summaries would not be kept, whereas the store caches the fields that a key reads.
         if len(lacking) >= summaries.MIN_MESSAGES_TO_WRITE:
             yield from table.summarise(lacking)
             also_passing, undecided = self._key.decide(table, undecided)
             passing = passing | also_passing
+        if isinstance(passing, Everything):
+            self.positions = table.all_positions
+            return
         found = list(passing)
         unread = iter(sorted(undecided))
         while some := list(islice(unread, segments.MAX_MESSAGES)):

@@ -12,6 +12,7 @@ from functools import cache, partial
 
 from lmtp_deliver.errors import SettingsError
 from lmtp_deliver.search import content, segments, words
+from lmtp_deliver.search.positions import Positions
 from lmtp_deliver.search.runs import Runs
 from lmtp_deliver.search.segments import Identified
 from lmtp_deliver.search.words import Builder, Scope, TooManyWordsError
@@ -46,8 +47,12 @@ def require_engine() -> None:
 
 
 def candidates(
-    account: Account, text: str, scopes: Iterable[Scope], content_ids: "array[int]", among: set[int]
-) -> set[int]:
+    account: Account,
+    text: str,
+    scopes: Iterable[Scope],
+    content_ids: "array[int]",
+    among: Positions,
+) -> Positions:
     """Return those positions among some whose messages may have a folded text in a scope."""
     fragments = words.fragments_of(text)
     if not fragments:
@@ -64,7 +69,7 @@ def candidates(
             found.update(run.start + number for number in numbers)
             runs.cover(run)
 
-    others = among.intersection(runs.uncovered())
+    others = [position for position in runs.uncovered() if position in among]
     possible_ids = {content_ids[position] for position in others}
     for segment in all_segments if others else ():
         numbers = None if possible_ids.isdisjoint(segment.content_ids) else look_up(segment)
@@ -74,7 +79,7 @@ def candidates(
         possible_ids.difference_update(segment.content_ids)
         possible_ids |= matching_ids
     found.update(position for position in others if content_ids[position] in possible_ids)
-    return found & among
+    return {position for position in found if position in among}
 
 
 def _look_up(

@@ -6,6 +6,7 @@ from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 from lmtp_deliver.search import content, fields
+from lmtp_deliver.search.positions import Positions
 from lmtp_deliver.search.table import Table
 from lmtp_deliver.search.words import Scope
 from lmtp_deliver.text.folding import fold, one_space
@@ -23,8 +24,8 @@ class Cost(IntEnum):
 class Decision(NamedTuple):
     """What a key can say about some positions without reading a message. The others fail."""
 
-    passing: set[int]
-    undecided: set[int]
+    passing: Positions
+    undecided: Positions
 
 
 class Key:
@@ -36,7 +37,7 @@ class Key:
         """Return whether a message passes. The store's errors are let through."""
         raise NotImplementedError
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Do as matches() for these positions, as far as that is quick. `among` is not changed."""
         return Decision(set(), among)
 
@@ -52,17 +53,19 @@ class AllOf(Key):
         """Return whether the message passes every key."""
         return all(key.matches(message) for key in self.keys)
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Ask each key about the positions that the earlier ones have left."""
         undecided: set[int] = set()
         for key in self.keys:
             decision = key.decide(table, among)
-            undecided |= decision.undecided
+            undecided.update(decision.undecided)
             among = (
                 decision.passing | decision.undecided if decision.undecided else decision.passing
             )
-        undecided &= among
-        return Decision(among - undecided if undecided else among, undecided)
+        if not undecided:
+            return Decision(among, undecided)
+        undecided = {position for position in undecided if position in among}
+        return Decision(among - undecided, undecided)
 
 
 class AnyOf(Key):
@@ -76,14 +79,14 @@ class AnyOf(Key):
         """Return whether the message passes any key."""
         return any(key.matches(message) for key in self.keys)
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Ask each key about the positions that have passed none of the earlier ones."""
         passing: set[int] = set()
         undecided: set[int] = set()
         for key in self.keys:
             decision = key.decide(table, among - passing if passing else among)
-            passing |= decision.passing
-            undecided |= decision.undecided
+            passing.update(decision.passing)
+            undecided.update(decision.undecided)
         return Decision(passing, undecided - passing)
 
 
@@ -98,7 +101,7 @@ class Not(Key):
         """Return whether the message fails the key."""
         return not self._key.matches(message)
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Pass whatever the key has ruled out."""
         passing, undecided = self._key.decide(table, among)
         return Decision(among - passing - undecided, undecided)
@@ -115,13 +118,13 @@ class InUids(Key):
         number = bisect_left(self.ranges, message.uid, key=lambda run: run.stop - 1)
         return number < len(self.ranges) and message.uid in self.ranges[number]
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Find each range by its ends."""
         uids = table.columns.uids()
         inside: set[int] = set()
         for run in self.ranges:
             inside.update(range(bisect_left(uids, run.start), bisect_left(uids, run.stop)))
-        return Decision(among & inside, set())
+        return Decision(inside.intersection(among), set())
 
 
 class Property(NamedTuple):
@@ -149,7 +152,7 @@ class Where(Key):
         """Return whether the message's value passes."""
         return self._test(self._tested.of_message(message))
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Test each different value once."""
         values = self._tested.column(table.columns)
         passing = set(filter(self._test, {values[position] for position in among}))
@@ -176,16 +179,17 @@ class Summarised(Key):
         header = message.fields(self._field_name)
         return self._test(fields.summary(header, RECEIVED.of_message(message))[self._column])
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         """Test the column. A message whose value is not there is left undecided."""
-        decision = Decision(set(), set())
+        passing = set()
+        undecided = set()
         test = self._test
         for position, value in zip(among, table.summary(self._column, among), strict=True):
             if value is None or value is fields.TOO_LONG:
-                decision.undecided.add(position)
+                undecided.add(position)
             elif test(value):
-                decision.passing.add(position)
-        return decision
+                passing.add(position)
+        return Decision(passing, undecided)
 
 
 def sent_day(test: Callable[[int], bool]) -> Key:
@@ -214,7 +218,7 @@ class _Indexed(Key):
     _text: str
     _scopes: tuple[Scope, ...]
 
-    def decide(self, table: Table, among: set[int]) -> Decision:
+    def decide(self, table: Table, among: Positions) -> Decision:
         return Decision(set(), table.may_have(self._text, self._scopes, among))
 
 

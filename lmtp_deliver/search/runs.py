@@ -17,10 +17,14 @@ class Runs:
     def __init__(self, content_ids: "array[int]") -> None:
         self._packed = content_ids.tobytes()
         self._is_covered = bytearray(len(content_ids))
+        self._offsets: dict[bytes, int] = {}
 
     def find(self, content_ids: "array[int]") -> slice | None:
         """Return the positions at which these ids are a run, or None if they are not."""
-        offset = self._packed.find(content_ids.tobytes())
+        wanted = content_ids.tobytes()
+        if wanted not in self._offsets:
+            self._offsets[wanted] = self._packed.find(wanted)
+        offset = self._offsets[wanted]
         start, misalignment = divmod(offset, content_ids.itemsize)
         if offset < 0 or misalignment:
             return None

@@ -41,7 +41,7 @@ def sort(search: Search, criteria: Sequence[Criterion]) -> Iterator[None]:
         yield from search.summarise_matches()
         columns = {key: _values(table, key, search.positions) for key in first_of_each}
 
-    order = list(range(len(search.positions)))
+    order = table.all_positions[: len(search.positions)]
     # Python's sort is stable, in reverse too, so the most important criterion is applied last.
     for key, is_reversed in reversed(first_of_each.values()):
         order.sort(key=columns[key].__getitem__, reverse=is_reversed)
@@ -53,6 +53,6 @@ def sort(search: Search, criteria: Sequence[Criterion]) -> Iterator[None]:
 
 def _values(table: Table, key: str, positions: list[int]) -> list[Any]:
     if key in _SUMMARY_COLUMNS:
-        return table.summary(_SUMMARY_COLUMNS[key], positions)
+        return table.summary(_SUMMARY_COLUMNS[key], positions, as_utf8=True)
     column = table.columns.received() if key == "ARRIVAL" else table.columns.crlf_sizes()
     return [column[position] for position in positions]

@@ -50,9 +50,9 @@ class _Part:
         }
         return cls(content_ids, packed)
 
-    def column(self, name: str) -> Sequence[Any]:
+    def column(self, name: str, *, as_utf8: bool = False) -> Sequence[Any]:
         values: Sequence[Any] = msgpack.unpackb(
-            zstandard.decompress(self.packed[name]), use_list=False
+            zstandard.decompress(self.packed[name]), use_list=False, raw=as_utf8
         )
         return values
 
@@ -66,19 +66,19 @@ class Summaries:
         self._unread = self._files.list()
         self._parts: list[_Part] = []
 
-    def column(self, name: str, content_ids: "array[int]") -> list[Any]:
+    def column(self, name: str, content_ids: "array[int]", *, as_utf8: bool) -> list[Any]:
         """Return a column's value for each content id, or None if that has no summary."""
         values: list[Any] = [None] * len(content_ids)
         runs = Runs(content_ids)
         for part in self._parts_where(runs.find):
             if run := runs.find(part.content_ids):
-                values[run] = part.column(name)
+                values[run] = part.column(name, as_utf8=as_utf8)
                 runs.cover(run)
 
         others = runs.uncovered()
         by_id: dict[int, Any] = {}
         for part in self._parts_for({content_ids[position] for position in others}):
-            by_id.update(zip(part.content_ids, part.column(name), strict=True))
+            by_id.update(zip(part.content_ids, part.column(name, as_utf8=as_utf8), strict=True))
         for position in others:
             values[position] = by_id.get(content_ids[position])
         return values

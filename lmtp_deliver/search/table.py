@@ -8,6 +8,7 @@ from typing import Any
 
 from lmtp_deliver.lazy import lazy_property
 from lmtp_deliver.search import index, segments
+from lmtp_deliver.search.positions import Everything, Positions
 from lmtp_deliver.search.summaries import Summaries
 from lmtp_deliver.search.words import Scope
 from store import Account, Columns
@@ -29,10 +30,13 @@ class Table:
 
     def is_all_in_order(self, positions: Iterable[int]) -> bool:
         """Return whether these are 0, 1, 2 and so on to the last, as when all messages match."""
-        return positions == self._all_positions
+        if isinstance(positions, Everything) or positions is self.all_positions:
+            return True
+        return positions == self.all_positions
 
     @lazy_property
-    def _all_positions(self) -> list[int]:
+    def all_positions(self) -> list[int]:
+        """Every position, in order. The list is shared, so it must not be changed."""
         return list(range(len(self.columns)))
 
     def content_ids_at(self, positions: Iterable[int]) -> "array[int]":
@@ -42,9 +46,12 @@ class Table:
             return content_ids
         return array(content_ids.typecode, [content_ids[position] for position in positions])
 
-    def summary(self, name: str, positions: Iterable[int]) -> list[Any]:
-        """Return a column of fields.summary() for some positions, with None for each it lacks."""
-        values = self._summaries.column(name, self.content_ids_at(positions))
+    def summary(self, name: str, positions: Iterable[int], *, as_utf8: bool = False) -> list[Any]:
+        """Return a column of fields.summary() for some positions, with None for each it lacks.
+
+        `as_utf8` gives texts as bytes, which sort in the same order and faster.
+        """
+        values = self._summaries.column(name, self.content_ids_at(positions), as_utf8=as_utf8)
         self.lacked_a_summary = self.lacked_a_summary or None in values
         return values
 
@@ -70,7 +77,7 @@ class Table:
             )
             yield from self._summaries.add(messages)
 
-    def may_have(self, text: str, scopes: Collection[Scope], among: set[int]) -> set[int]:
+    def may_have(self, text: str, scopes: Collection[Scope], among: Positions) -> Positions:
         """Return those of the positions that the index does not rule out for a folded text."""
         if not (self._uses_index and among):
             return among

@@ -42,6 +42,7 @@ _MAX_BYTES_OUTSIDE_ASCII = 64
 _MAX_FRAGMENT = 32
 """So many characters of a token are looked for, and so far two pieces of a text overlap."""
 _MAX_FRAGMENTS = 4
+_LONG_FRAGMENT = 9
 _WORDS_IN_A_ROW = 16  # Neighbours in the vocabulary share most of their trigrams.
 _MAX_WORDS_FOR_A_FRAGMENT = 300  # A fragment that is in more words narrows too little.
 _MAX_TOKENS_IN_A_MESSAGE = 200_000
@@ -179,7 +180,7 @@ def _words_with(database: sqlite3.Connection, fragment: str) -> list[str] | None
         return [fragment]  # It is an ideograph.
     words = []
     query = "SELECT text FROM vocabulary WHERE vocabulary MATCH ? AND instr(text, ?)"
-    for (row,) in database.execute(query, (_all_trigrams(fragment), fragment)):
+    for (row,) in database.execute(query, (_by_trigrams(fragment), fragment)):
         words += [word for word in row.split("  ") if fragment in word]
         if len(words) > _MAX_WORDS_FOR_A_FRAGMENT:
             return None
@@ -191,13 +192,20 @@ def _having(
 ) -> set[int]:
     any_word = " OR ".join(f'"{word}"' for word in words)
     in_words = _matching(database, f"{scope}_words", any_word)
-    in_codes = _matching(database, f"{scope}_codes", _all_trigrams(fragment))
+    in_codes = _matching(database, f"{scope}_codes", _by_trigrams(fragment))
     return {*in_words, *in_codes}
 
 
-def _all_trigrams(fragment: str) -> str:
-    """Return a query for all trigrams of a fragment. A token has no quote that would end one."""
-    starts = range(len(fragment) - _TRIGRAM + 1)
+def _by_trigrams(fragment: str) -> str:
+    """Return a query for trigrams that cover a fragment. A token has no quote that would end one.
+
+    Each trigram costs time, and for a long fragment every other one narrows nearly as well as all.
+    """
+    last = len(fragment) - _TRIGRAM
+    if last < 0:
+        return ""
+    step = 1 if len(fragment) < _LONG_FRAGMENT else 2
+    starts = [*range(0, last, step), last]
     return " AND ".join(f'"{fragment[start : start + _TRIGRAM]}"' for start in starts)
 
 

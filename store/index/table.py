@@ -117,8 +117,11 @@ class Table(Generic[Row]):
             elif is_stored:
                 kept.append(memoryview(data)[start * size : position * size])
                 start = position + 1
-        kept.append(memoryview(data)[start * size : stop * size])
-        return PackedRows(b"".join([*kept, *added]), self._row_struct, self._make_row)
+        if kept or (start, stop) != (0, len(keys)):  # Otherwise a copy of megabytes is saved.
+            kept.append(memoryview(data)[start * size : stop * size])
+            data = bytearray().join(kept)
+        data += b"".join(added)
+        return PackedRows(data, self._row_struct, self._make_row)
 
     def _current_rows(self, number: int) -> list[Row]:
         """Return the rows of one of the snapshot's pages, with updates and removals applied."""
@@ -162,7 +165,7 @@ class PackedRows(Generic[Row]):
     """Rows in key order, as a snapshot would hold them."""
 
     def __init__(
-        self, data: bytes, row_struct: struct.Struct, make_row: Callable[[Iterable[Any]], Row]
+        self, data: bytearray, row_struct: struct.Struct, make_row: Callable[[Iterable[Any]], Row]
     ) -> None:
         self._data = data
         self._row_struct = row_struct

@@ -113,7 +113,7 @@ def _response(
     """Return the SEARCH, SORT or ESEARCH response, with the matches in the order that they have."""
     columns = found.table.columns
     positions = found.positions
-    uids = columns.uids().tolist()  # A list is faster to look things up in.
+    uids = columns.uids()
     numbers = [uids[position] for position in positions]
     if not request.by_uid:
         numbers = session.view.sequence_numbers(numbers)
