@@ -2,7 +2,7 @@
 
 The mailbox is modern.tar.xz, delivered again and again, each time with other message ids, subjects
 and years. The peer is Dovecot with plain mdbox and no full-text index. Its fts-xapian takes far
-longer to build, so it is compared on a second mailbox of 1,000 messages.
+longer to build, so it is compared on a second mailbox of 3,000 messages.
 """
 
 import glob
@@ -44,7 +44,7 @@ XAPIAN = UNSYNCED | {
     "mail_plugins": "fts fts_xapian",
     "plugin": {"fts": "xapian", "fts_xapian": "partial=3 full=20", "fts_enforced": "yes"},
 }
-_SMALL_SIZE = 1000
+_SMALL_SIZE = 3000
 _DELIVERED_AT_ONCE = 1000
 _ID_FIELD = re.compile(rb"(?im)^(?:message-id|references|in-reply-to):.*(?:\n[ \t].*)*")
 

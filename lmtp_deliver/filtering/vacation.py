@@ -97,7 +97,10 @@ def answer(
     if action.seconds and not answered.add(key, action.seconds):
         return False
     try:
-        reply = compose(action, mail, addressed_as, sender, settings.lmtp.hostname)
+        author = (action.sender and address_in(action.sender)) or addressed_as
+        if not settings.sieve.vacation_any_from and author.lower() not in map(str.lower, own):
+            author = account.name
+        reply = compose(action, mail, author, sender, settings.lmtp.hostname)
         relay.send(settings, "", sender, [reply])  # With the null sender, nothing can come back.
     except Exception:
         answered.remove(key)
@@ -105,12 +108,12 @@ def answer(
     return True
 
 
-def compose(action: Vacation, mail: Mail, own_address: str, recipient: str, hostname: str) -> bytes:
+def compose(action: Vacation, mail: Mail, author: str, recipient: str, hostname: str) -> bytes:
     """Return the reply. No text from the script or the message can add a field to its header."""
     fields = [
         f"Message-ID: {make_msgid(domain=hostname)}",
         f"Date: {formatdate(localtime=True)}",
-        f"From: {_from(action.sender, own_address)}",
+        f"From: {_from(action.sender, author)}",
         f"To: <{recipient}>",
         f"Subject: {_header_text(_subject(action, mail))}",
         *_thread_fields(mail),
@@ -132,10 +135,10 @@ def _header_text(text: str) -> str:
     return Header(text, "utf-8", header_name="Subject").encode(linesep="\r\n")
 
 
-def _from(given: bytes | None, own_address: str) -> str:
-    address = address_in(given) if given else None
-    if not (given and address):
-        return f"<{own_address}>"
+def _from(given: bytes | None, address: str) -> str:
+    """Return the address, with the name that the script's :from has given."""
+    if not (given and address_in(given)):
+        return f"<{address}>"
     name = next((each.name for each in addresses.parse(given) if each.name), None)
     phrase = _CONTROL.sub(" ", decode_field(name)[:_MAX_SUBJECT]).strip()
     if not phrase.isascii():

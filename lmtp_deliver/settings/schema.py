@@ -221,6 +221,7 @@ class Sieve:
     relay: Annotated[Listener | None, optional(RELAY)] = _LOCAL_MTA
     sendmail: MaybePath = None
     relay_timeout: Annotated[float, positive(DURATION)] = 30
+    vacation_any_from: Switch = True
     max_script_size: Annotated[int, positive(SIZE)] = 1 << 20
     max_total_size: Annotated[int, positive(SIZE)] = 4 << 20
     max_scripts: Annotated[int, integer(1, 10_000)] = 100

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from lmtp_deliver.filtering.relay import as_data
 from tests.support import mail
 from tests.support.saving import BOB
+from tests.support.server import Server
 from tests.support.sink import Sink
 
 AWAY = 'vacation "I am away.";'
@@ -203,3 +204,21 @@ def test_without_a_relay_mail_to_redirect_is_kept(cli):
     done = cli.but({"sieve.relay": "off"}).run("deliver", BOB, input=mail.plain())
     assert b"sieve.relay is off" in done.stderr
     assert len(cli.json("list", BOB)) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "addressed_to", "author"),
+    [
+        (':from "Boss <boss@example.org>"', BOB, f"Boss <{BOB}>"),
+        (':addresses "boss@example.org"', "boss@example.org", f"<{BOB}>"),
+        (':from "Bob <BOB@example.org>"', BOB, "Bob <BOB@example.org>"),
+    ],
+)
+def test_a_reply_can_be_kept_to_the_users_own_address(cli, options, addressed_to, author):
+    script = f'require "vacation"; vacation {options} "away";'
+    cli.ok("sieve", "put", BOB, "main", "--activate", input=script.encode())
+    with Sink() as sink:
+        strict = cli.but({"sieve.relay": sink.setting, "sieve.vacation_any_from": "false"})
+        with Server(strict) as server:
+            server.deliver(to(addressed_to), BOB)
+    assert f"\r\nFrom: {author}\r\n".encode() in sink.sent[0].message
