@@ -77,6 +77,11 @@ def read_uidlist(directory: Path, name: str = _UIDLIST) -> UidList:
     )
 
 
+def lists_messages(directory: Path) -> bool:
+    """Return whether a directory has a dovecot-uidlist with more than its header."""
+    return len(_numbered_lines(directory / _UIDLIST)) > 1
+
+
 def _parse_uidlist_header(line: str) -> tuple[str, dict[str, str]]:
     """Return the version, and the fields by letter: V is UIDVALIDITY, N UIDNEXT and G the GUID."""
     version, *words = line.upper().split()

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from lmtp_deliver.transfer import flags, history
+from lmtp_deliver.transfer import flags, history, mirror
 from lmtp_deliver.transfer.matching import Matcher, Whereabouts
 from lmtp_deliver.transfer.model import Source, SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Report
@@ -39,6 +39,7 @@ class Planner:
         self._is_mirror = is_mirror
         self._history = history.read(account, source.id)
         self._whereabouts = None if is_mirror else Whereabouts(account)
+        self._has_new_inbox = False
         self._plans: dict[str, MailboxPlan] = defaultdict(MailboxPlan)
         self._matched_guids: dict[str, set[str]] = defaultdict(set)
 
@@ -56,6 +57,9 @@ class Planner:
     def _plan_folder(self, matcher: Matcher, folder: SourceFolder) -> None:
         plan = self._plans[matcher.name]
         plan.origins.append(folder.origin)
+        if matcher.name == self._source.top_mailbox and folder.has_keys:
+            earlier = self._history.mailboxes[matcher.name].uidvalidity
+            self._has_new_inbox = earlier not in (None, folder.uidvalidity)
         unknown = folder.messages
         if folder.has_keys and (self._source.is_remote or self._is_mirror):
             known = self._history.mailboxes[matcher.name]
@@ -102,11 +106,16 @@ class Planner:
             self._report.transferred += 1
 
     def _plan_removals(self) -> None:
+        counts = {}
         for name, known in self._history.mailboxes.items():
             departed = known.imported_guids() - self._matched_guids[name]
             if self._account and departed:
                 with suppress(NotFoundError):
                     messages = self._account.mailbox(name).messages()
-                    removed = sum(message.guid in departed for message in messages)
-                    self._plans[name].removed = removed
-                    self._report.removed += removed
+                    counts[name] = sum(message.guid in departed for message in messages)
+        if self._has_new_inbox or mirror.looks_wiped(self._report.found, sum(counts.values())):
+            self._report.notify("the source may have lost mail, so nothing would be removed")
+            return
+        for name, count in counts.items():
+            self._plans[name].removed = count
+            self._report.removed += count

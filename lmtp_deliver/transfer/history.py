@@ -2,7 +2,8 @@
 
 The history lets a later run skip what it has, without reading it, and tells --mirror what it may
 remove. It is never believed alone: a message is skipped only if its copy's GUID is in the account.
-So a history that is lost or out of date costs time, and no mail.
+So a history that is lost or out of date costs time, and no mail. For the same reason a copy can be
+recorded before it is saved, which leaves no imported message unrecorded after a crash.
 """
 
 import hashlib
@@ -42,9 +43,8 @@ class MailboxHistory:
     """By the key of the source message."""
     uidvalidity: int | None = None
     """That of the source's folder."""
-    saving_from: int | None = None
-    """While a run saves, the first UID that it may use. After a crash, a message from there on
-    that matches the source is known to be imported, even if `copies` lacks it."""
+    was_subscribed: bool = False
+    """Whether an import has subscribed to it."""
 
     def imported_guids(self) -> set[str]:
         """Return the GUIDs of the messages that an import has saved."""
@@ -59,10 +59,10 @@ class History:
         self.mailboxes: dict[str, MailboxHistory] = defaultdict(MailboxHistory)
         """By canonical name."""
         for entry in log.entries() if log else ():
-            name, uidvalidity, saving_from, copies = msgpack.unpackb(entry)
+            name, uidvalidity, was_subscribed, copies = msgpack.unpackb(entry)
             mailbox = self.mailboxes[name]
             mailbox.uidvalidity = uidvalidity
-            mailbox.saving_from = saving_from
+            mailbox.was_subscribed = was_subscribed
             mailbox.copies.update((key, Copy(*copy)) for key, copy in copies.items())
 
     def record(self, name: str, new_copies: Mapping[bytes, Copy]) -> None:
@@ -79,7 +79,7 @@ class History:
 
     def _entry(self, name: str, copies: Mapping[bytes, Copy]) -> bytes:
         mailbox = self.mailboxes[name]
-        entry: bytes = msgpack.packb([name, mailbox.uidvalidity, mailbox.saving_from, copies])
+        entry: bytes = msgpack.packb([name, mailbox.uidvalidity, mailbox.was_subscribed, copies])
         return entry
 
 

@@ -6,9 +6,13 @@ from lmtp_deliver.transfer.history import History
 from lmtp_deliver.transfer.matching import Matcher, Recognition, Whereabouts
 from lmtp_deliver.transfer.model import Source, SourceFolder, SourceOpener
 from lmtp_deliver.transfer.report import Report
-from lmtp_deliver.transfer.saving import MailboxSaver
-from store import Account, DamagedError, InvalidError, NotFoundError, Store
+from lmtp_deliver.transfer.saving import MailboxSaver, open_or_create
+from store import Account, DamagedError, InvalidError, NotFoundError, Store, mailbox_name
 
+_NO_HISTORY = (
+    "some of this mail was here already, but not from this source, so --mirror will never remove "
+    "it; if it was imported, give the same host, port and login, or path, as then"
+)
 _NOT_MIRRORED = "only Maildirs and servers are mirrored; from other files, mail is just added"
 
 
@@ -60,55 +64,60 @@ class _Pass:
         self._history = known
         self._report = report
         self._is_mirror = is_mirror
-        # A mirror restores what was moved or deleted here. Any other run leaves that alone.
+        self._only_adds_new_mail = source.is_remote and not is_mirror
+        """Whether all that was done here stands. Files are compared in full, which mends damage."""
         self._whereabouts = None if is_mirror else Whereabouts(account)
         self._listing: mirror.Listing = {}
 
     def run(self) -> mirror.Listing:
         """Import the folders, and return the keys that a mirror has seen in them."""
+        is_first_run = not self._history.mailboxes
         for name in self._source.folders:
             with self._report.catching(InvalidError, DamagedError):
                 self._import_mailbox(name)
+        needs_history = self._source.is_remote or (self._is_mirror and self._source.id)
+        if is_first_run and needs_history and self._report.already_present:
+            self._report.notify(_NO_HISTORY)
         for name in self._source.subscriptions:
             try:
-                self._account.subscribe(name)
+                self._subscribe(name)
             except (NotFoundError, InvalidError):
                 self._report.notify(f"{name}: not subscribed, since there is no such mailbox")
         return self._listing
+
+    def _subscribe(self, name: str) -> None:
+        known = self._history.mailboxes.get(mailbox_name(name))
+        if known and known.was_subscribed and self._only_adds_new_mail:
+            return
+        self._account.subscribe(name)
+        if known and not known.was_subscribed:
+            known.was_subscribed = True
+            self._history.record(mailbox_name(name), {})
 
     def _import_mailbox(self, name: str) -> None:
         folders = list(self._source.open_folders(name, self._report))
         if not folders:  # The mailbox is created only once a folder has opened.
             return
         matcher = Matcher(self._account, name, self._source, self._report)
+        if self._only_adds_new_mail and matcher.name in self._history.mailboxes:
+            [folder] = folders  # A server has one folder for each mailbox.
+            new_messages = self._recognise(matcher, folder).unknown
+            # A mailbox that its owner has renamed or deleted here comes back only for new mail.
+            if not (new_messages or matcher.has_mailbox):
+                return
+            folders = [folder._replace(messages=new_messages)]
+
+        open_or_create(self._account, name)
         if with_keys := [folder for folder in folders if folder.has_keys]:
             self._note_uidvalidity(matcher.name, with_keys[0])
-        failed_before = self._report.failed
         saver = MailboxSaver(self._store, self._account, matcher, self._history, self._report)
         for folder in folders:
-            if folder.has_keys and self._is_mirror:
+            if self._is_mirror and folder.has_keys:
                 self._mirror_folder(matcher, saver, folder)
-            elif folder.has_keys and self._source.is_remote:
-                self._add_new_messages(matcher, saver, folder)
-            else:  # Files are cheap to read, and comparing them also mends damage here.
-                saver.save(folder)
-                if self._is_mirror:
-                    self._report.notify_once(folder.origin, _NOT_MIRRORED)
-        # A message that could not be read might match one that a crashed run has saved.
-        if self._report.failed == failed_before:
-            saver.finish()
-
-    def _add_new_messages(
-        self, matcher: Matcher, saver: MailboxSaver, folder: SourceFolder
-    ) -> None:
-        found = self._recognise(matcher, folder)
-        # A mailbox that its owner has renamed or deleted here comes back only for new mail.
-        was_emptied = (found.moved_here or found.deleted_here) and not found.unknown
-        if not was_emptied or self._has_mailbox(matcher.name):
-            saver.save(folder._replace(messages=found.unknown))
-
-    def _has_mailbox(self, name: str) -> bool:
-        return any(mailbox.canonical_name == name for mailbox in self._account.mailboxes())
+                continue
+            if self._is_mirror:
+                self._report.notify_once(folder.origin, _NOT_MIRRORED)
+            saver.save(folder)
 
     def _mirror_folder(self, matcher: Matcher, saver: MailboxSaver, folder: SourceFolder) -> None:
         folder = folder._replace(messages=list(folder.messages))

@@ -124,7 +124,6 @@ class Matcher:
 
     def __init__(self, account: Account | None, name: str, source: Source, report: Report) -> None:
         self._account = account
-        self.spelling = name
         self.name = mailbox_name(name)
         """The mailbox's canonical name."""
         self._report = report
@@ -144,6 +143,12 @@ class Matcher:
         return self._unmatched[name]
 
     @property
+    def has_mailbox(self) -> bool:
+        """Whether the mailbox exists here."""
+        mailboxes = self._account.mailboxes() if self._account else ()
+        return any(mailbox.canonical_name == self.name for mailbox in mailboxes)
+
+    @property
     def unmatched(self) -> Iterable[Message]:
         """The messages of the mailbox that have matched nothing so far."""
         return self._own.by_uid.values()
@@ -161,11 +166,14 @@ class Matcher:
         # A copy within one mailbox has the same GUID. The lowest UID is the one that was imported.
         uid_by_guid = {message.guid: uid for uid, message in reversed(self._own.by_uid.items())}
         result = Recognition([], [], [], [])
-        not_found = []
+        not_found: list[tuple[SourceMessage, str | None]] = []
         for message in messages:
             copy = history.copies.get(message.key)
-            if copy and copy.guid in uid_by_guid:
-                result.known.append((message, self._own.by_uid.pop(uid_by_guid.pop(copy.guid))))
+            uid = uid_by_guid.pop(copy.guid, None) if copy else None
+            if uid and self._own.by_uid[uid].crlf_size < message.min_size:
+                not_found.append((message, None))  # The source may have all of it by now.
+            elif uid:
+                result.known.append((message, self._own.by_uid.pop(uid)))
             elif copy and whereabouts and copy.guid in whereabouts.present:
                 result.moved_here.append(message)
             else:

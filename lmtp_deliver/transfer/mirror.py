@@ -77,7 +77,6 @@ def protect_all(known: History, reason: str, report: Report) -> None:
     """Keep all that was imported so far for good, since the source seems to have lost its mail."""
     for mailbox in known.mailboxes.values():
         mailbox.copies = {key: Copy(copy.guid, False) for key, copy in mailbox.copies.items()}
-        mailbox.saving_from = None
     known.write_all()
     report.notify(
         f"{reason}, so the source may have lost mail; --mirror will not remove what came so far"
@@ -99,6 +98,11 @@ def departed_guids(known: MailboxHistory, keys: set[bytes]) -> set[str]:
     return known.imported_guids() - kept
 
 
+def looks_wiped(messages_there: int, departed: int) -> bool:
+    """Return whether a source has lost too much for that to be its owner's doing."""
+    return not messages_there and departed > _MAX_REMOVED_FROM_AN_EMPTY_SOURCE
+
+
 def follow_removals(account: Account, known: History, listing: Listing, report: Report) -> None:
     """Remove the imported messages and the empty mailboxes that have left the source.
 
@@ -113,13 +117,18 @@ def follow_removals(account: Account, known: History, listing: Listing, report: 
     if report.problems:
         report.notify("nothing is removed until a run has no problem")
         return
-    if not any(listing.values()) and count > _MAX_REMOVED_FROM_AN_EMPTY_SOURCE:
+    if looks_wiped(sum(map(len, listing.values())), count):
         protect_all(known, "every folder there is empty", report)
         report.add_problem(f"kept {format_count(count, 'message')} that the source no longer has")
         return
     for name, guids in departed.items():
         with suppress(NotFoundError):  # The mailbox may have been deleted here too.
-            _expunge(account.mailbox(name), guids, report)
+            removed = _expunge(account.mailbox(name), guids)
+            report.removed += removed
+            if removed and not listing.get(name):
+                state = "empty" if name in listing else "gone"
+                messages = format_count(removed, "message")
+                report.notify(f"{name}: removed {messages}, since the folder there is {state}")
         if name in listing:
             copies = known.mailboxes[name].copies
             known.mailboxes[name].copies = {
@@ -132,7 +141,6 @@ def follow_removals(account: Account, known: History, listing: Listing, report: 
     known.write_all()
 
 
-def _expunge(mailbox: Mailbox, guids: set[str], report: Report) -> None:
-    if guids:
-        uids = [message.uid for message in mailbox.messages() if message.guid in guids]
-        report.removed += len(mailbox.expunge(uids))
+def _expunge(mailbox: Mailbox, guids: set[str]) -> int:
+    uids = [message.uid for message in mailbox.messages() if message.guid in guids] if guids else []
+    return len(mailbox.expunge(uids)) if uids else 0

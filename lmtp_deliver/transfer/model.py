@@ -32,6 +32,8 @@ class SourceMessage(NamedTuple):
     """Where its labels put it, in place of its folder's mailbox."""
     key: bytes = b""
     """What a later run knows it by, from history.key_of(). An mbox's messages have none."""
+    min_size: int = 0
+    """A copy that is smaller than this with CRLF line endings is cut short."""
 
 
 class SourceFolder(NamedTuple):

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import NamedTuple
 
-from lmtp_deliver.lazy import lazy_property
 from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import flags
 from lmtp_deliver.transfer.history import Copy, History, MailboxHistory
@@ -30,7 +28,8 @@ _BATCH_MESSAGES = 256
 _BATCH_BYTES = 8 << 20
 
 
-def _open_or_create(account: Account, name: str) -> Mailbox:
+def open_or_create(account: Account, name: str) -> Mailbox:
+    """Return the mailbox with this name, which is created if need be."""
     with suppress(NotFoundError):
         return account.mailbox(name)
     with suppress(ConflictError):  # Another process may be quicker.
@@ -38,10 +37,7 @@ def _open_or_create(account: Account, name: str) -> Mailbox:
     return account.mailbox(name)
 
 
-class _Pending(NamedTuple):
-    key: bytes
-    intake: Intake
-    target: Target
+_Batch = list[tuple[Intake, list[Target]]]
 
 
 class MailboxSaver:
@@ -53,23 +49,18 @@ class MailboxSaver:
         self._store = store
         self._account = account
         self._matcher = matcher
+        self.mailbox = account.mailbox(matcher.name)
         self._history = history
         self._report = report
         # Mail without keys, as from an mbox, gives the mailbox no history.
         self._own_history = history.mailboxes.get(matcher.name, MailboxHistory())
         self._imported_guids = self._own_history.imported_guids()
-        self._crashed_from = self._own_history.saving_from
-        self._batch: list[_Pending] = []
+        self._batch: _Batch = []
         self._batch_bytes = 0
-        self._saving: Future[list[tuple[bytes, Saved | Exception]]] | None = None
+        self._saving: Future[list[Saved | Exception]] | None = None
         self._thread = ThreadPoolExecutor(1)
         self._unrecorded: dict[bytes, Copy] = {}
         self._matches: list[tuple[SourceMessage, Message]] = []
-
-    @lazy_property
-    def mailbox(self) -> Mailbox:
-        """The mailbox, which is created at its first use."""
-        return _open_or_create(self._account, self._matcher.spelling)
 
     def save(self, folder: SourceFolder) -> list[tuple[SourceMessage, Message]]:
         """Save the folder's messages that the mailbox lacks, under their own UIDs if possible.
@@ -77,7 +68,6 @@ class MailboxSaver:
         Return the others that have a key, each with its copy.
         """
         self._matches = []
-        self.mailbox.status()  # Even an empty folder gets its mailbox.
         try:
             if self._adopt_uidvalidity(folder):
                 self._add_keeping_uids(folder)
@@ -88,12 +78,6 @@ class MailboxSaver:
             self._batch = []
             self._await_batch()
         return self._matches
-
-    def finish(self) -> None:
-        """Note that the history has every message that this run has saved."""
-        if self._own_history.saving_from is not None:
-            self._own_history.saving_from = None
-            self._history.record(self._matcher.name, {})
 
     def _adopt_uidvalidity(self, folder: SourceFolder) -> bool:
         """Try to give the mailbox the folder's UIDVALIDITY. Return whether the two now agree."""
@@ -153,8 +137,7 @@ class MailboxSaver:
 
     def _note_match(self, message: SourceMessage, match: Message) -> None:
         self._matches.append((message, match))
-        was_saved_before_a_crash = match.uid >= self._crashed_from if self._crashed_from else False
-        copy = Copy(match.guid, was_saved_before_a_crash or match.guid in self._imported_guids)
+        copy = Copy(match.guid, is_imported=match.guid in self._imported_guids)
         if self._own_history.copies.get(message.key) != copy:
             self._unrecorded[message.key] = copy
 
@@ -179,11 +162,13 @@ class MailboxSaver:
             received=message.received,
             uid=uid,
         )
-        self._batch.append(_Pending(message.key, intake, target))
+        self._batch.append((intake, [target]))
+        if message.key:
+            self._unrecorded[message.key] = Copy(intake.reserve_guid(), is_imported=True)
         self._batch_bytes += intake.size
         intake.compress()  # The other thread has the larger share of the work.
         for label in lacking if message.mailboxes else ():
-            _open_or_create(self._account, label)
+            open_or_create(self._account, label)
         if len(self._batch) >= _BATCH_MESSAGES or self._batch_bytes >= _BATCH_BYTES:
             self._start_batch()
 
@@ -203,46 +188,37 @@ class MailboxSaver:
     def _start_batch(self) -> None:
         """Have a thread save the batch, so that the next is read meanwhile."""
         self._await_batch()  # UIDs must rise, so a batch is saved only after the one before it.
-        if any(pending.key for pending in self._batch) and self._own_history.saving_from is None:
-            self._own_history.saving_from = self.mailbox.status().uidnext
-            self._history.record(self._matcher.name, {})
+        if self._unrecorded:
+            self._history.record(self._matcher.name, self._unrecorded)
+            self._unrecorded = {}
         if self._batch:
             self._saving = self._thread.submit(_save_all, self._batch)
         self._batch = []
         self._batch_bytes = 0
 
     def _await_batch(self) -> None:
-        """Count and record what the thread has saved, and raise its first error.
-
-        A crash before this leaves messages that the history lacks. Their bytes will match.
-        """
+        """Count what the thread has saved, and raise its first error."""
         saving, self._saving = self._saving, None
         errors = []
-        for key, result in saving.result() if saving else ():
+        for result in saving.result() if saving else ():
             if isinstance(result, Exception):
                 errors.append(result)
-                continue
-            self._report.transferred += 1
-            self._report.bytes_saved += result.size - result.stored
-            if key:
-                self._unrecorded[key] = Copy(result.guid, is_imported=True)
-        if self._unrecorded:
-            self._history.record(self._matcher.name, self._unrecorded)
-            self._unrecorded = {}
+            else:
+                self._report.transferred += 1
+                self._report.bytes_saved += result.size - result.stored
         if errors:
             self._report.failed += len(errors)
             raise errors[0]
 
 
-def _save_all(batch: list[_Pending]) -> list[tuple[bytes, Saved | Exception]]:
-    """Return each message's key and result."""
+def _save_all(batch: _Batch) -> list[Saved | Exception]:
     try:
-        results = Intake.save_all([(pending.intake, [pending.target]) for pending in batch])
+        # Each message has one target, and so a list of one result.
+        return [result for [result] in Intake.save_all(batch)]
     finally:
         _close_all(batch)
-    return [(pending.key, result) for pending, [result] in zip(batch, results, strict=True)]
 
 
-def _close_all(batch: list[_Pending]) -> None:
-    for pending in batch:
-        pending.intake.close()
+def _close_all(batch: _Batch) -> None:
+    for intake, _ in batch:
+        intake.close()

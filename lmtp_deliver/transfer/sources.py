@@ -76,6 +76,8 @@ class _FileSource(Source):
             name = self.destination(names.from_maildir(layouts.without_sbd(directory, levels)))
             self.id = self._id_if_maildir
             self.folders[name].append(partial(maildir.read, directory, name, self._report))
+        elif dovecot.lists_messages(directory):
+            self._report.add_problem(f"{directory}: it has a list of UIDs, but its cur/ is missing")
 
         if place is Place.TREE and levels and not entries:
             # An empty directory stands for an empty mailbox.

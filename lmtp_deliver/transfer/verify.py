@@ -49,6 +49,8 @@ class _Verifier:
             self._verify_uids(folder, renumbered)
 
     def _verify_message(self, original: SourceMessage, matches: dict[str, Message | None]) -> None:
+        if left_out := set(original.flags).difference(flags.storable(original.flags)):
+            self._report.notify(f"{original.origin}: {' '.join(sorted(left_out))} cannot be stored")
         differences = []
         for name, copy in matches.items():
             if copy:

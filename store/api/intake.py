@@ -7,6 +7,7 @@ from store import frames
 from store.dbox.account.open_accounts import OpenAccounts
 from store.dbox.save import batch
 from store.dbox.save.incoming import IncomingMessage
+from store.dbox.save.prepare import new_guid
 from store.dbox.save.targets import Result, Saved, Target
 from store.errors import InvalidError
 from store.mime import structure
@@ -88,6 +89,14 @@ class Intake:
         """
         self.count_attachments()
         self._incoming.body()
+
+    def reserve_guid(self) -> str:
+        """Return the GUID that the copy for the first target will have.
+
+        A caller that notes it before save() can tell after a crash whether the copy was made.
+        """
+        self._incoming.reserved_guid = new_guid()
+        return self._incoming.reserved_guid.hex()
 
     def save(self, targets: Sequence[Target]) -> list[Result]:
         """Save one copy for each target, and return their results in the same order.

@@ -29,6 +29,7 @@ class Request:
     master_user: str | None
     password_stdin: bool
     ca_file: Path | None
+    estimated_sizes: bool
     user_list: Path | None
     tree: Path | None
     jobs: int
@@ -89,8 +90,9 @@ def _check(request: Request) -> None:
         if len(request.sources) > 1:
             _refuse("A server must be the only SOURCE, and --users takes the place of USER.")
         return
-    if request.login or request.master_user or request.password_stdin or request.ca_file:
-        _refuse("--login, --master-user, --password-stdin and --ca-file need an imaps:// SOURCE.")
+    for option in ("login", "master_user", "password_stdin", "ca_file", "estimated_sizes"):
+        if getattr(request, option):
+            _refuse(f"--{option.replace('_', '-')} needs an imaps:// SOURCE.")
     if request.user_list and not all(map(site.has_user_variable, request.sources)):
         _refuse("With --users, each path needs %u or %n, or all users would get the same mail.")
 
@@ -122,7 +124,14 @@ def _remote_jobs(request: Request, users: list[SiteUser]) -> list[Job]:
     for user, name in zip(users, names, strict=True):
         master_user = None if user.password else request.master_user
         password = user.password or common_password()
-        login = connection.Login(server, name, password, master_user, request.ca_file)
+        login = connection.Login(
+            server,
+            name,
+            password,
+            master_user,
+            request.ca_file,
+            has_exact_sizes=not request.estimated_sizes,
+        )
         opener = partial(folders.open_source, login, request.mailbox)
         jobs.append(Job(user.account, str(server), opener))
     return jobs
@@ -136,7 +145,7 @@ def _login_names(request: Request, server: address.Address, users: list[SiteUser
     for user in users:
         name = user.login or user.expand(given or "%u")
         if other := accounts_by_name.get(name):
-            _refuse(f"{other} and {user.account} would both get the mail of the login {name}.")
+            _refuse(f"{other} and {user.account} would both get the mail of one login.")
         accounts_by_name[name] = user.account
     return list(accounts_by_name)
 

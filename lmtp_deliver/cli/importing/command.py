@@ -24,6 +24,9 @@ _PATH = click.Path(readable=False, path_type=Path)
 @click.option("--password-stdin", is_flag=True, help="Read the password from standard input.")
 @click.option("--ca-file", metavar="FILE", type=_PATH, help="Trust these certificates only.")
 @click.option(
+    "--estimated-sizes", is_flag=True, help="Accept messages shorter than the server announces."
+)
+@click.option(
     "--users",
     "user_list",
     metavar="FILE",

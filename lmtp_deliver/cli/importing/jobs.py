@@ -136,6 +136,8 @@ def _run(context: Context, request: Request, job: Job, outcome: Outcome) -> None
             verify.run(context.store(read_only=True).account(job.account), source, report)
         else:
             _import(context, request, job, source, report)
+        if source.is_remote and not (report.found or report.problems):
+            report.notify("the server has no mail for this login")
 
 
 def _account_if_any(context: Context, name: str) -> Account | None:

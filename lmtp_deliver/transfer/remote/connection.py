@@ -36,6 +36,8 @@ class Login:
     master_user: str | None = None
     """Whose password it is, if not the user's own."""
     ca_file: Path | None = None
+    has_exact_sizes: bool = True
+    """False for a server whose RFC822.SIZE is an estimate, as Exchange's is by default."""
 
 
 def tls_context(ca_file: Path | None) -> ssl.SSLContext:
@@ -122,9 +124,8 @@ class Connection:
             self._authenticate(client)
         except (IMAPClientError, *_BROKEN) as error:
             _shut_down(client)
-            raise SourceLostError(
-                f"{address}: cannot log in as {self._login.user}: {_words_of(error)}"
-            ) from None
+            # The name is not shown, since a list of users may have a password in its place.
+            raise SourceLostError(f"{address}: cannot log in: {_words_of(error)}") from None
         return client
 
     def _connect(self) -> IMAPClient:
@@ -172,10 +173,14 @@ class Connection:
 
     def _authenticate(self, client: IMAPClient) -> None:
         login = self._login
+        if login.master_user and not client.has_capability("AUTH=PLAIN"):
+            raise IMAPClientError("a master user needs AUTH=PLAIN, which the server does not offer")
         if login.master_user:
             client.plain_login(login.master_user, login.password, login.user)
         elif client.has_capability("AUTH=PLAIN"):  # Unlike LOGIN, it takes more than ASCII.
             client.plain_login(login.user, login.password)
+        elif client.has_capability("LOGINDISABLED"):
+            raise IMAPClientError("the server takes no password here; it may need TLS, or OAuth")
         else:
             client.login(login.user, login.password)
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from imapclient import IMAPClient
 from imapclient.exceptions import IMAPClientError
@@ -42,11 +42,9 @@ def fetch(client: IMAPClient, uids: Sequence[int], items: str) -> dict[int, Fetc
     if not uids:
         return {}
     client._imap.untagged_responses.pop("FETCH", None)  # A refused command may have left some.
-    status, lines = client._imap.uid("FETCH", ",".join(map(str, uids)), f"({items})")
-    if status != "OK":
-        raise IMAPClientError(b" ".join(filter(None, lines)).decode(errors="replace"))
+    lines = require_ok(*client._imap.uid("FETCH", ",".join(map(str, uids)), f"({items})"))
     fetched: dict[int, Fetched] = {}
-    for text, literal in _responses(lines):
+    for text, literal in responses(lines):
         items_sent = list(_ITEM.finditer(text))
         uid = next((int(item["uid"]) for item in items_sent if item["uid"]), None)
         if uid:  # One message's items may come in several responses.
@@ -54,17 +52,27 @@ def fetch(client: IMAPClient, uids: Sequence[int], items: str) -> dict[int, Fetc
     return fetched
 
 
-def _responses(
-    lines: list[bytes | tuple[bytes, bytes] | None],
-) -> Iterator[tuple[bytes, bytes | None]]:
+def require_ok(status: str, lines: list[Any]) -> list[Any]:
+    """Return the lines of imaplib's answer to a command, or raise if the server has refused."""
+    if status != "OK":
+        raise IMAPClientError(b" ".join(filter(None, lines)).decode(errors="replace"))
+    return lines
+
+
+def unquote(text: bytes) -> bytes:
+    """Return what the inside of a quoted string stands for."""
+    return re.sub(rb"\\(.)", rb"\1", text)
+
+
+def responses(lines: list[Any]) -> Iterator[tuple[bytes, bytes | None]]:
     """Yield each response's text and its literal. imaplib splits a response after a literal."""
     start = b""
     literal = None
-    for line in filter(None, lines):
+    for line in lines:
         if isinstance(line, tuple):
             start += line[0]
             literal = line[1]
-        else:
+        elif start or line:
             yield start + line, literal
             start = b""
             literal = None
@@ -80,7 +88,7 @@ def _updated(earlier: Fetched, items: Iterable[re.Match[bytes]], literal: bytes 
         elif item.lastgroup == "date":
             received = _parse_date(item["date"])
         elif item.lastgroup != "uid":
-            content = literal if item["literal"] else re.sub(rb"\\(.)", rb"\1", item["quoted"])
+            content = literal if item["literal"] else unquote(item["quoted"])
             offset = int(item["offset"] or 0)
     return Fetched(size, flags, received, content, offset)
 

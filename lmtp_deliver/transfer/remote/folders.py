@@ -4,13 +4,12 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from typing import NamedTuple
 
 from imapclient import IMAPClient
 
-from lmtp_deliver.text import utf7
 from lmtp_deliver.transfer.model import Source, SourceFolder
 from lmtp_deliver.transfer.remote.connection import Connection, Login
+from lmtp_deliver.transfer.remote.listing import Listed, decode, list_all
 from lmtp_deliver.transfer.remote.messages import RemoteFolder
 from lmtp_deliver.transfer.report import Report, SourceLostError, TransferError
 from store import InvalidError, mailbox_name
@@ -18,15 +17,6 @@ from store import InvalidError, mailbox_name
 _HOLDS_NO_MAIL = {b"\\noselect", b"\\nonexistent"}
 _REPEATS_OTHER_FOLDERS = {b"\\all", b"\\flagged", b"\\important"}
 _NOT_IN_A_LEVEL = re.compile(r"[/\x00-\x1f\x7f-\x9f\u2028\u2029]|^\.{0,2}$")
-
-
-class _Listed(NamedTuple):
-    """One line of LIST or LSUB."""
-
-    raw_name: bytes
-    name: str
-    separator: str
-    attributes: set[bytes]
 
 
 @contextmanager
@@ -48,20 +38,21 @@ class _RemoteSource(Source):
         self.id = f"imap://{login.user}@{login.address}/{self.top_mailbox}"
         self.has_subscriptions = True
         self._connection = connection
+        self._login = login
         self._report = report
         self._own_prefix, self._foreign_prefixes = connection.run(_namespaces)
         self._mailbox_of: dict[bytes, str] = {}
         self._taken: set[str] = set()
         for folder in self._own_folders():
             self._add(folder)
-        for folder in _parse_list(connection.run(lambda client: client.list_sub_folders())):
+        for folder in connection.run(partial(list_all, command="lsub")):
             if folder.raw_name in self._mailbox_of and not folder.attributes & _HOLDS_NO_MAIL:
                 self.subscriptions.append(self._mailbox_of[folder.raw_name])
 
-    def _own_folders(self) -> list[_Listed]:
-        listed = _parse_list(self._connection.run(lambda client: client.list_folders()))
+    def _own_folders(self) -> list[Listed]:
+        listed = self._connection.run(partial(list_all, command="list"))
         # Every account has an INBOX, but not every server lists it.
-        folders = {b"INBOX": _Listed(b"INBOX", "INBOX", "", set())}
+        folders = {b"INBOX": Listed(b"INBOX", "INBOX", "", set())}
         for folder in listed:
             if folder.attributes & _HOLDS_NO_MAIL:
                 continue
@@ -74,15 +65,15 @@ class _RemoteSource(Source):
         # A name that can stay as it is comes first, so that no changed name takes its place.
         return sorted(folders.values(), key=lambda x: (self._needs_a_change(x), _order(x)))
 
-    def _levels(self, folder: _Listed) -> list[str]:
+    def _levels(self, folder: Listed) -> list[str]:
         """Courier and Cyrus keep all folders below INBOX, and call that their namespace."""
         name = folder.name.removeprefix(self._own_prefix) or folder.name
         return name.split(folder.separator) if folder.separator else [name]
 
-    def _needs_a_change(self, folder: _Listed) -> bool:
+    def _needs_a_change(self, folder: Listed) -> bool:
         return any(map(_NOT_IN_A_LEVEL.search, self._levels(folder)))
 
-    def _add(self, folder: _Listed) -> None:
+    def _add(self, folder: Listed) -> None:
         levels = self._levels(folder)
         wanted = self.destination("/".join(_NOT_IN_A_LEVEL.sub("_", level) for level in levels))
         mailbox = wanted
@@ -94,21 +85,23 @@ class _RemoteSource(Source):
         self._mailbox_of[folder.raw_name] = mailbox
         self.folders[mailbox].append(partial(self._open, folder, mailbox))
 
-    def _open(self, folder: _Listed, mailbox: str) -> SourceFolder:
-        remote = RemoteFolder(self._connection, folder.raw_name, folder.name, self._report)
-        return remote.open(mailbox)
+    def _open(self, folder: Listed, mailbox: str) -> SourceFolder:
+        remote = RemoteFolder(self._connection, folder, self._login.has_exact_sizes, self._report)
+        try:
+            return remote.open(mailbox)
+        except TransferError as error:
+            problem = f"{folder.name}: not imported: {error}"
+        if self._login.master_user and folder.name == "INBOX":
+            problem += "; if Dovecot has ACLs, the master user needs 'plugin { acl_user = %u }'"
+        raise TransferError(problem)
 
     def count(self) -> int:
-        """Return the number of messages, by STATUS."""
+        """Return the number of messages."""
         total = 0
         for raw_name in self._mailbox_of:
             with suppress(TransferError):
-                total += self._connection.run(partial(_count, raw_name=raw_name))
+                total += self._connection.examine(raw_name).get(b"EXISTS", 0)
         return total
-
-
-def _count(client: IMAPClient, raw_name: bytes) -> int:
-    return int(client.folder_status(raw_name, ["MESSAGES"]).get(b"MESSAGES", 0))
 
 
 def _namespaces(client: IMAPClient) -> tuple[str, tuple[str, ...]]:
@@ -116,27 +109,11 @@ def _namespaces(client: IMAPClient) -> tuple[str, tuple[str, ...]]:
     if not client.has_capability("NAMESPACE"):
         return "", ()
     personal, others, shared = (
-        [_decode(prefix) for prefix, _ in namespaces or ()] for namespaces in client.namespace()
+        [decode(prefix) for prefix, _ in namespaces or ()] for namespaces in client.namespace()
     )
     own_prefix = personal[0] if personal and "" not in personal else ""
     # A shared namespace without a prefix, as in Cyrus, cannot be told from the user's own.
     return own_prefix, tuple(filter(None, others + shared))
-
-
-def _parse_list(lines: list[tuple[tuple[bytes, ...], bytes | None, bytes | str]]) -> list[_Listed]:
-    folders = []
-    for attributes, separator, name in lines:
-        # IMAPClient gives a name of digits as text, and the unquoted name NIL as None.
-        raw_name = name if isinstance(name, bytes) else (name or "NIL").encode()
-        if raw_name.upper() == b"INBOX":
-            raw_name = b"INBOX"
-        lower_case = {attribute.lower() for attribute in attributes}
-        folders.append(_Listed(raw_name, _decode(raw_name), _decode(separator or b""), lower_case))
-    return folders
-
-
-def _decode(name: bytes) -> str:
-    return utf7.decode(name.decode(errors="replace"))
 
 
 def _canonical(name: str) -> str:
@@ -146,5 +123,5 @@ def _canonical(name: str) -> str:
         return name
 
 
-def _order(folder: _Listed) -> tuple[bool, str]:
+def _order(folder: Listed) -> tuple[bool, str]:
     return folder.name != "INBOX", folder.name

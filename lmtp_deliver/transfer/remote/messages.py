@@ -11,6 +11,7 @@ from lmtp_deliver.transfer.history import key_of
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
 from lmtp_deliver.transfer.remote.connection import Connection
 from lmtp_deliver.transfer.remote.fetching import Fetched, fetch
+from lmtp_deliver.transfer.remote.listing import Listed
 from lmtp_deliver.transfer.report import MessageGoneError, Report, TransferError
 
 _UIDS_IN_A_SEARCH = 50_000  # imaplib refuses a line of over a million bytes.
@@ -25,21 +26,19 @@ class RemoteFolder:
     """One folder. Its messages can be read until the connection opens another."""
 
     def __init__(
-        self, connection: Connection, raw_name: bytes, origin: str, report: Report
+        self, connection: Connection, folder: Listed, has_exact_sizes: bool, report: Report
     ) -> None:
         self._connection = connection
-        self._raw_name = raw_name
-        self._origin = origin
+        self._raw_name = folder.raw_name
+        self._origin = folder.name
+        self._has_exact_sizes = has_exact_sizes
         self._report = report
         self._sizes: dict[int, int] = {}
         self._fetched_ahead: dict[int, Fetched] = {}
 
     def open(self, mailbox: str) -> SourceFolder:
         """List the folder, for import into a mailbox."""
-        try:
-            selected, uids = self._list_uids()
-        except TransferError as error:
-            raise TransferError(f"{self._origin}: not imported: {error}") from None
+        selected, uids = self._list_uids()
         uidvalidity = selected.get(b"UIDVALIDITY")
         messages = []
         for start in range(0, len(uids), _UIDS_IN_A_FETCH):
@@ -101,9 +100,15 @@ class RemoteFolder:
             received,
             flags=[flag for flag in facts.flags if flag.lower() != "\\recent"],
             uid=uid,
+            min_size=self._min_size(uid),
             # A server that was put back from a backup gives old UIDs to new messages.
             key=key_of(uidvalidity, uid, facts.size, received and received.timestamp()),
         )
+
+    def _min_size(self, uid: int) -> int:
+        """Return how many bytes must come, or else the message is cut short."""
+        size = self._sizes[uid]
+        return size if self._has_exact_sizes else min(size, 1)
 
     def _read_ahead(self, messages: Iterable[SourceMessage]) -> Iterator[SourceMessage]:
         """Yield the messages, and fetch the small ones a few MiB at a time before."""
@@ -160,7 +165,7 @@ class RemoteFolder:
         return TransferError(f"{origin}: {problem}")
 
     def _chunks(self, uid: int, origin: str) -> Iterator[bytes]:
-        announced = self._sizes[uid]
+        announced = self._min_size(uid)
         whole = self._fetched_ahead.pop(uid, Fetched()).content
         if whole is not None and len(whole) >= announced:
             chunks: Iterator[bytes] = iter([whole])
@@ -178,8 +183,8 @@ class RemoteFolder:
             failure = self._failure(uid, f"the server sent {size:,} of its {announced:,} bytes")
             if isinstance(failure, MessageGoneError):
                 raise failure
-            # Some servers only estimate sizes, and what has come is all that can be had.
-            self._report.add_problem(f"{failure}, so it may be cut short")
+            # What has come may be all that can be had, so it is kept.
+            self._report.add_problem(f"{failure}, so it may be cut short; see --estimated-sizes")
 
     def _fetch_in_pieces(self, uid: int) -> Iterator[bytes]:
         """Yield a message's bytes. A lost connection costs only the piece that was under way."""

@@ -34,6 +34,8 @@ class IncomingMessage:
         self.fell_back = False
         """Whether it has failed that check, and is therefore stored whole."""
         self.dkim: tuple[DkimResult, ...] = ()
+        self.reserved_guid: bytes | None = None
+        """The GUID that the next copy is to get."""
         self._roots = roots
         self._rule = rule
         self._hash = xxh3_128()

@@ -118,10 +118,17 @@ def _link_attachments(
     return (links_by_copy, written) if is_split else (no_links, 0)
 
 
+def new_guid() -> bytes:
+    """Return a GUID that no message has."""
+    return secrets.token_bytes(16)
+
+
 def _pending_save(message: IncomingMessage, target: Target, links: list[str]) -> PendingSave:
     now = int(time.time())
+    guid = message.reserved_guid or new_guid()
+    message.reserved_guid = None
     record = Record(
-        guid=secrets.token_bytes(16),
+        guid=guid,
         received=int(target.received.timestamp()) if target.received else now,
         saved=now,
         mailbox=names.spelled_mailbox_name(target.mailbox),

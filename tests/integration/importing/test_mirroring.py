@@ -43,7 +43,9 @@ def test_flags_moves_and_deletions_are_followed(pull, there, here, open_store, u
     assert plan.endswith("1 already there, 1 with new flags, 4 to remove\n")
     assert files_in(root) == before
 
-    assert pull("--mirror").endswith("1 already there, 1 with new flags, 4 removed\n")
+    output = pull("--mirror")
+    assert "Gone: removed 1 message, since the folder there is gone" in output
+    assert output.endswith("1 already there, 1 with new flags, 4 removed\n")
     assert here() == {"INBOX": [C], "Archive": [B], "New": [D]}
     assert here("flags") == {"INBOX": [{r"\Seen"}], "Archive": [{"urgent"}], "New": [set()]}
     account = open_store().account(user)
@@ -97,10 +99,22 @@ def test_mail_of_a_killed_run_is_still_known_as_imported(pull, there, here, cli,
     assert (
         killed.run("import", user, meddler.url, "--password-stdin", input=b"secret").returncode == 9
     )
-    assert "2 already there" in pull()
     expunge(there, "INBOX", 1)
-    pull("--mirror")
+    assert "1 already there, 1 removed" in pull("--mirror")
     assert here() == {"INBOX": [B]}
+
+
+def test_mail_that_a_killed_run_never_saved_is_not_claimed(
+    pull, there, here, cli, user, meddler, open_store
+):
+    append(there, "INBOX", A, B)
+    killed = cli.but(prelude="import os, store; store.Intake.save_all = lambda _: os._exit(9)")
+    killed.run("import", user, meddler.url, "--password-stdin", input=b"secret")
+    open_store().account(user).mailbox().save(A)
+    assert "imported 1 message " in pull()
+    expunge(there, "INBOX", "1:2")
+    pull("--mirror")
+    assert here() == {"INBOX": [A]}
 
 
 def test_nothing_is_removed_while_a_folder_cannot_be_read(pull, there, here, meddler):
@@ -150,6 +164,7 @@ def test_source_that_has_lost_its_mail_takes_none_of_ours(pull, here, old, user)
     old.doveadm("mailbox", "update", "-u", user, "--uid-validity", "7", "INBOX")
     with old.imap(user) as there:
         append(there, "INBOX", C)
+    assert "nothing would be removed" in pull("--mirror", "--dry-run")
     assert "the source may have lost mail" in pull("--mirror")
     pull("--mirror")
     assert here() == {"INBOX": [A, C], "Work": [B]}
@@ -160,6 +175,7 @@ def test_source_that_was_emptied_takes_none_of_ours(pull, there, here):
     append(there, "INBOX", *messages)
     pull("--mirror")
     expunge(there, "INBOX", "1:*")
+    assert "nothing would be removed" in pull("--mirror", "--dry-run")
     assert "kept 21 messages" in pull("--mirror", status=1)
     append(there, "INBOX", A)
     pull("--mirror")

@@ -96,8 +96,12 @@ def test_history_is_not_believed_for_mail_that_is_lost(pull, there, here, root, 
 def test_catching_up_undoes_nothing_that_the_owner_did_here(pull, there, here, open_store, user):
     append(there, "INBOX", A, B, C)
     append(there, "Old", A)
+    append(there, "Empty")
+    there.ok("SUBSCRIBE Old")
     pull()
     account = open_store().account(user)
+    account.unsubscribe("Old")
+    account.delete_mailbox("Empty")
     account.rename_mailbox("Old", "New")
     account.mailbox().expunge(1)
     account.mailbox().move(2, account.mailbox("New"))
@@ -107,13 +111,14 @@ def test_catching_up_undoes_nothing_that_the_owner_did_here(pull, there, here, o
     assert "3 already there, 1 deleted here" in pull()
     assert here() == {"INBOX": [C, D], "New": [A, B]}
     assert here("flags")["INBOX"] == [{r"\Seen"}, set()]
+    assert account.subscriptions() == []
 
 
 def test_mail_from_the_same_servers_files_is_recognised(pull, there, here, cli, old, user):
     append(there, "INBOX", A, B)
     old.doveadm("backup", "-u", user, f"maildir:{old.data}/{user}")
     cli.ok("import", user, old.data / user)
-    assert "imported 0 messages" in pull()
+    assert "here already, but not from this source" in pull()
     assert here() == {"INBOX": [x.replace(b"\r\n", b"\n") for x in (A, B)]}
 
 
@@ -163,8 +168,38 @@ def test_message_that_is_expunged_meanwhile_is_no_failure(pull, here, scratch, u
 def test_message_that_is_shorter_than_announced_is_kept_and_named(pull, there, here, meddler):
     append(there, "INBOX", A)
     meddler.rewrite = lambda line: line.replace(b"RFC822.SIZE ", b"RFC822.SIZE 1")
-    assert "so it may be cut short" in pull(status=1)
+    for options in ((), (), ("--verify",)):
+        assert "so it may be cut short" in pull(*options, status=1)
+    pull("--estimated-sizes", "--mirror")
+    pull("--estimated-sizes", "--verify")
     assert here() == {"INBOX": [A]}
+
+
+def test_odd_folder_names(pull, there, here, meddler):
+    names = ["007", "NIL", "[x", "a[b", "x{3}", "a b", "literal"]
+    for name in names:
+        append(there, name, plain(name))
+    meddler.rewrite = lambda line: line.replace(b'"/" literal', b'"/" {7}\r\nliteral')
+    pull()
+    assert here() == {"INBOX": []} | {name: [plain(name)] for name in names}
+
+
+def test_master_user_that_acls_keep_out_is_told_why(pull, here, scratch, user):
+    master = ("--master-user", MASTER)
+    acl = {"mail_plugins": "acl", "plugin": {"acl": "vfile"}}
+    with OldServer(scratch / "acl", "plain", acl) as old, old.imap(user) as there:
+        append(there, "Work", A)
+        assert "acl_user = %u" in pull(*master, url=old.url, password=MASTER_PASSWORD, status=1)
+    acl["plugin"]["acl_user"] = "%u"
+    with OldServer(scratch / "acl", "plain", acl) as old:
+        pull(*master, url=old.url, password=MASTER_PASSWORD)
+    assert here()["Work"] == [A]
+
+
+def test_no_password_is_sent_where_logins_are_disabled(pull, meddler):
+    meddler.rewrite = lambda line: line.replace(b"AUTH=PLAIN", b"LOGINDISABLED")
+    assert "takes no password here" in pull(status=1)
+    assert b"LOGIN" not in b"".join(meddler.commands)
 
 
 def test_messages_that_a_search_hides_are_a_problem(pull, there, meddler):
@@ -250,7 +285,7 @@ def test_other_login_and_master_user(pull, here, old, user):
 
 
 def test_failure_to_log_in_creates_nothing(pull, root, user):
-    assert f"cannot log in as {user}: " in pull(password="wrong", status=1)
+    assert "cannot log in: " in pull(password="wrong", status=1)
     with reserve_port() as closed:
         url = "imap://{}:{}".format(*closed.getsockname())
         assert "cannot connect: Connection refused" in pull(url=url, status=1)

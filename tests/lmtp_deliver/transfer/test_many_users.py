@@ -114,7 +114,7 @@ def test_progress_bar_has_a_total(cli, tree):
         ([BOB, "imaps://localhost/INBOX"], "", "must end after its host"),
         ([BOB, "imaps://localhost:x"], "", "malformed host or port"),
         ([BOB, "pop3://localhost"], "", "must begin with imaps://"),
-        ([BOB, "Maildir", "--login", "bob"], "", "need an imaps:// SOURCE"),
+        ([BOB, "Maildir", "--login", "bob"], "", "needs an imaps:// SOURCE"),
         ([BOB, "Maildir", "--verify", "--mirror"], "", "--verify only compares"),
         (["--tree", "vmail", BOB], "", "takes no USER"),
         (["Maildir"], BOB, "all users would get the same mail"),
@@ -150,6 +150,16 @@ def test_maildir_is_mirrored(run, held, tmp_path, open_store):
     assert held() == {"INBOX": [C, A], "Work": [B]}
     assert held("flags")["INBOX"] == [({"\\Seen"},), (set(),)]
     assert "1 only here, no difference" in run("import", BOB, tmp_path / "in", "--verify")
+
+
+def test_folder_that_has_lost_its_files_is_a_problem(run, held, tmp_path):
+    write(tmp_path / "in/cur/1", A)
+    write(tmp_path / "in/.Work/cur/2", B)
+    write(tmp_path / "in/.Work/dovecot-uidlist", b"3 V7 N2\n1 :2\n")
+    run("import", BOB, tmp_path / "in")
+    (tmp_path / "in/.Work/cur").rename(tmp_path / "away")
+    assert "its cur/ is missing" in run("import", BOB, tmp_path / "in", "--mirror", status=1)
+    assert held()["Work"] == [B]
 
 
 def test_one_source_removes_nothing_of_another(run, held, tmp_path):
