@@ -105,7 +105,8 @@ def _users(context: Context, accounts: list[str], problems: list[str]) -> dict[s
     # Whoever the list leaves out may be a user all the same, and must not be called none.
     for account in list(accounts):
         try:
-            if account not in by_account and (user := context.directory.user(account)):
+            user = None if account in by_account else context.directory.user(account)
+            if user:
                 by_account[user.account] = user
         except DirectoryError as error:
             if not problems:

@@ -34,7 +34,7 @@ def read(message: Message, section: Section, skip: int, size: int) -> Iterator[b
     if stream := _open_attachment(message, section):
         with stream:
             stream.seek(skip)
-            while size > 0 and (chunk := stream.read(min(size, _CHUNK_BYTES))):
+            while chunk := stream.read(min(size, _CHUNK_BYTES)):
                 size -= len(chunk)
                 yield chunk
         return

@@ -179,7 +179,10 @@ class ClientStream:
         them only half a minute. The kernel's queue is empty only once those have gone too.
         """
         last_unsent = 0
-        while not self.is_closed and (unsent := self._bytes_in_the_kernel()):
+        while not self.is_closed:
+            unsent = self._bytes_in_the_kernel()
+            if not unsent:
+                return
             if unsent != last_unsent:
                 last_unsent = unsent
                 give_up_at = self._loop.time() + _SECONDS_WITHOUT_PROGRESS

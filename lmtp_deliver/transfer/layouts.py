@@ -1,6 +1,8 @@
 """Tell what a file or a directory in a tree is, by the habits of the programs that write them."""
 
+import os
 import re
+from contextlib import suppress
 from enum import Enum, auto
 from pathlib import Path
 
@@ -33,6 +35,8 @@ class Place(Enum):
 
     TREE = auto()
     """Files of mail are imported, and any other file gets a notice."""
+    DOTTED_TREE = auto()
+    """As TREE, but a dot in a directory's name separates levels."""
     MAILDIR = auto()
     """As TREE, but a directory is never Apple Mail's or KMail's."""
     APPLE_MAILBOX = auto()
@@ -59,6 +63,27 @@ def is_apple_mailbox(directory: Path) -> bool:
     """Return whether a directory NAME.mbox is Apple Mail's, and not just named so."""
     signs = ("mbox", "Info.plist", "table_of_contents", "Messages/*.emlx", "*/Data/**/*.emlx")
     return directory.suffix == ".mbox" and any(any(directory.glob(sign)) for sign in signs)
+
+
+def thunderbird_accounts(directory: Path) -> list[Path]:
+    """Return the directory of each account, if this is a whole profile of Thunderbird's."""
+    if not (directory / "prefs.js").is_file():
+        return []
+    parents = [directory / name for name in ("ImapMail", "Mail", "News")]
+    children = (child for x in parents if os.path.lexists(x) for child in sorted(x.iterdir()))
+    return [child for child in children if not child.is_file()]
+
+
+def has_dotted_folders(directory: Path) -> bool:
+    """Return whether offlineimap has written a tree in its default way, with A/B as A.B."""
+    if any(directory.glob("*/*/cur")):
+        return False
+    for messages in (*directory.glob("*/cur"), *directory.glob("*/new")):
+        with suppress(OSError), os.scandir(messages) as entries:
+            first = next(entries, None)
+            if first and ",FMD5=" in first.name:
+                return True
+    return False
 
 
 def is_emlx(path: Path) -> bool:
@@ -93,6 +118,8 @@ def classify_subdirectory(directory: Path, place: Place) -> tuple[list[str], Pla
         return [kmail_children[1]], place
     if name.startswith("."):  # In Maildir++, .A.B is the folder A/B.
         return name.removeprefix(".").split("."), Place.HIDDEN
+    if place is Place.DOTTED_TREE:
+        return name.split("."), Place.TREE
     return [name], place
 
 

@@ -30,6 +30,8 @@ _SYSTEM_FLAGS = {
 _EXPORTED_NAME = re.compile(r"-?\d+\.U\d+G[0-9a-f]{32}\.lmtp-deliver,S=(?P<size>\d+)")
 _TIME_IN_A_NAME = re.compile(r"(\d{9,10})[._]")
 _TIME_TO_WRITE = timedelta(hours=1)
+_SYNCED_NAME = re.compile(r",U=\d")  # as mbsync and offlineimap name a file
+_TIME_TO_SYNC = timedelta(days=1)
 _CONTROL_BYTE = re.compile(rb"[\0-\x08\x0e-\x1a]")
 
 
@@ -139,14 +141,29 @@ def _received(path: Path) -> datetime | None:
     """Return the file's time, or the time in its name if that is much earlier.
 
     A copy may have given the file a new time. The name is not always better: a migration names old
-    mail by the day of the move, and keeps the true time on the file.
+    mail by the day of the move, and keeps the true time on the file. mbsync and offlineimap put the
+    time of the download in both.
     """
     modified = reading.mtime(path)
+    if modified and _SYNCED_NAME.search(path.name) and path.is_file():
+        arrived = _arrival_by_header(path)
+        if arrived and modified > arrived + _TIME_TO_SYNC:
+            return arrived
     in_the_name = _TIME_IN_A_NAME.match(path.name)
     if not (modified and in_the_name):
         return modified
     saved = datetime.fromtimestamp(int(in_the_name[1]), UTC)
     return saved if modified > saved + _TIME_TO_WRITE else modified
+
+
+def _arrival_by_header(path: Path) -> datetime | None:
+    """Return the time in the newest Received field, or else that in Date."""
+    try:
+        header = reading.header_in(reading.unpacked_start(path, BLOCK_SIZE))
+    except (OSError, TransferError):
+        return None  # That is reported when the message is read.
+    _, _, stamped = reading.field_value(header, "received").rpartition(";")
+    return reading.parse_date(stamped) or reading.parse_date(reading.field_value(header, "date"))
 
 
 def _chunks(path: Path, report: Report) -> Iterator[bytes]:

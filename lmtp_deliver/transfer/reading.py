@@ -152,8 +152,10 @@ def unpacked_start(path: Path, size: int) -> bytes:
     """Return the first bytes of what a file holds."""
     start = b""
     with closing(unpacked_chunks(path)) as chunks:
-        while len(start) < size and (chunk := next(chunks, b"")):
+        for chunk in chunks:
             start += chunk
+            if len(start) >= size:
+                break
     return start[:size]
 
 

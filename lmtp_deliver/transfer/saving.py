@@ -130,7 +130,8 @@ class MailboxSaver:
             lacking = [name for name, match in matches.items() if not match]
             if not lacking:
                 self._report.already_present += 1
-            if message.key and (match := matches[self._matcher.name]):
+            match = matches.get(self._matcher.name)
+            if match and message.key:
                 self._note_match(message, match)
             return lacking
         return []
@@ -166,7 +167,8 @@ class MailboxSaver:
         if message.key:
             self._unrecorded[message.key] = Copy(intake.reserve_guid(), is_imported=True)
         self._batch_bytes += intake.size
-        intake.compress()  # The other thread has the larger share of the work.
+        if self._saving and not self._saving.done():
+            intake.compress()  # The thread that saves would do this, but it is behind.
         for label in lacking if message.mailboxes else ():
             open_or_create(self._account, label)
         if len(self._batch) >= _BATCH_MESSAGES or self._batch_bytes >= _BATCH_BYTES:

@@ -45,7 +45,17 @@ class _FileSource(Source):
         if not stat.S_ISDIR(path.stat().st_mode):
             self._add_files(self.destination(""), [path])
             return
-        place = Place.APPLE_MAILBOX if layouts.is_apple_mailbox(path) else Place.TREE
+        if accounts := layouts.thunderbird_accounts(path):
+            self._report.notify(f"{path}: of this profile, only the accounts' mail is imported")
+            for account in accounts:
+                with self._report.catching(OSError):
+                    self._walk(account, levels=[account.name], ancestors=(), place=Place.TREE)
+            return
+        place = Place.TREE
+        if layouts.is_apple_mailbox(path):
+            place = Place.APPLE_MAILBOX
+        elif layouts.has_dotted_folders(path):
+            place = Place.DOTTED_TREE
         self._walk(path, levels=[], ancestors=(), place=place)
         for levels in dovecot.read_subscriptions(path) or courier.read_subscriptions(path):
             self.has_subscriptions = True

@@ -50,7 +50,7 @@ _PATH = click.Path(readable=False, path_type=Path)
 )
 @click.pass_obj
 def import_(context: Context, /, **options: Any) -> int:
-    """Import mail from an IMAP server, a Maildir, an mbox or .eml files.
+    """Import from an IMAP server, Maildir, mbox or .eml files.
 
     SOURCE is imaps://HOST, imap://HOST:PORT, or any number of files and directories. What a mailbox
     already holds is not added again, so an import can be repeated, or go on after an interruption.

@@ -1,11 +1,8 @@
 """Fifty users leave a Dovecot with single-instance storage and mail_crypt, as moving.md says."""
 
-import shutil
 import subprocess
 import threading
 from contextlib import contextmanager
-
-import pytest
 
 from tests.support.dovecot import PASSWORD
 from tests.support.lmtp import Client
@@ -21,30 +18,9 @@ from tests.support.old_server import (
     mail_crypt,
 )
 from tests.support.server import Server, wait_for
+from tests.support.syncers import sync_with
 
 USERS = [f"user{number}@example.org" for number in range(50)]
-MBSYNCRC = """\
-IMAPStore far
-Host 127.0.0.1
-Port {port}
-User {user}
-Pass {password}
-AuthMechs LOGIN
-SSLType None
-DisableExtension COMPRESS=DEFLATE
-
-MaildirStore near
-Path {near}/
-Inbox {near}/INBOX
-SubFolders Verbatim
-
-Channel all
-Far :far:
-Near :near:
-Patterns *
-Create Near
-SyncState *
-"""
 
 
 def fill(old):
@@ -78,13 +54,8 @@ def mail_arriving(old):
 
 
 def downloads_of_mbsync(address, user, directory):
-    program = shutil.which("mbsync") or pytest.skip("needs the isync package")
-    (near := directory / user).mkdir(exist_ok=True)
     with Meddler(address) as proxy:
-        port = proxy.server_address[1]
-        config = directory / "mbsyncrc"
-        config.write_text(MBSYNCRC.format(port=port, user=user, password=PASSWORD, near=near))
-        subprocess.run([program, "-q", "-c", config, "all"], check=True, timeout=60)
+        sync_with("mbsync", proxy.server_address, user, directory / user)
     return sum(b"BODY.PEEK[]" in command for command in proxy.commands)
 
 

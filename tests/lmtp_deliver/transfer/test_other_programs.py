@@ -152,6 +152,14 @@ def test_both_stores_of_thunderbird_keep_flags_and_tags(run, held, tree):
     assert held("flags")["Entwürfe"] == held("flags")["Work"]
 
 
+def test_whole_profile_of_thunderbird_has_a_mailbox_for_each_account(run, held, tree):
+    mail = ["Mail/Local Folders/Old.sbd/2019", "ImapMail/imap.example.net/INBOX"]
+    others = {"prefs.js": b"//", "addon.zip": b"PK\x03\x04", "ImapMail/imap.example.net.msf": b""}
+    output = run("import", BOB, tree(dict.fromkeys(mail, FROM + MAIL) | others))
+    assert "only the accounts' mail is imported" in output
+    assert filled(held()) == {"Local Folders/Old/2019": [MAIL], "imap.example.net/INBOX": [MAIL]}
+
+
 def test_apple_mails_exports_and_own_files_are_read(run, held, tree):
     emlx = b"%-10d\n" % len(MAIL) + MAIL + plistlib.dumps({"flags": 0x11, "date-received": 10**9})
     files = {"INBOX.mbox/mbox": FROM + MAIL, "INBOX.mbox/table_of_contents": b"\0"}
