@@ -19,6 +19,8 @@ verify, dry_run
 exporter  Write all of an account's mailboxes in one format.
 maildir, mbox, eml
           Read and write one format each.
+thunderbird
+          Find the accounts in a profile.
 emlx      Read Apple Mail's messages.
 framing   Where each message of an mbox begins.
 dovecot, courier

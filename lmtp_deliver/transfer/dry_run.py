@@ -66,8 +66,8 @@ class Planner:
             found = matcher.recognise(folder.messages, known, self._whereabouts)
             for message, copy in found.known:
                 self._count(message, {matcher.name: copy}, folder)
-            plan.present += len(found.moved_here)
-            self._report.already_present += len(found.moved_here)
+            plan.present += len(found.moved_by_owner)
+            self._report.already_present += len(found.moved_by_owner)
             self._report.deleted_here += len(found.deleted_here)
             unknown = found.unknown
         self._plan_unknown(matcher, folder, unknown)
@@ -82,7 +82,8 @@ class Planner:
             return
         for message in folder.read_ahead(messages):
             with self._report.reading_a_message():
-                self._count(message, matcher.compare(message), folder)
+                matches = matcher.compare(message, self._history.mailboxes[matcher.name])
+                self._count(message, matches, folder)
 
     def _count(
         self, message: SourceMessage, matches: dict[str, Message | None], folder: SourceFolder

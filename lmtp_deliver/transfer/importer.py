@@ -65,7 +65,7 @@ class _Pass:
         self._report = report
         self._is_mirror = is_mirror
         self._only_adds_new_mail = source.is_remote and not is_mirror
-        """Whether all that was done here stands. Files are compared in full, which mends damage."""
+        """Whether moves and deletions made here are left alone. An import of files undoes them."""
         self._whereabouts = None if is_mirror else Whereabouts(account)
         self._listing: mirror.Listing = {}
 
@@ -143,7 +143,7 @@ class _Pass:
         """Find and count the messages that the history knows."""
         known = self._history.mailboxes[matcher.name]
         found = matcher.recognise(folder.messages, known, self._whereabouts)
-        present = len(found.known) + len(found.moved_here)
+        present = len(found.known) + len(found.moved_by_owner)
         self._report.already_present += present
         self._report.deleted_here += len(found.deleted_here)
         self._report.advance(present + len(found.deleted_here))

@@ -4,6 +4,7 @@ import os
 import re
 from contextlib import suppress
 from enum import Enum, auto
+from itertools import islice
 from pathlib import Path
 
 from lmtp_deliver.text.files import encoding_of
@@ -15,6 +16,7 @@ _FORMATS_BY_SUFFIX = {".eml": "eml", ".emlx": "eml", ".mbox": "mbox"}
 _TYPICAL_MAIL_FIELD = re.compile(rb"(?im)^(?:from|received|message-id|subject)[ \t]*:")
 _SNIFF_SIZE = 16 << 10
 _MAX_FIELD_NAME = 1024
+_FILES_SAMPLED = 100
 # These files are read elsewhere, are reported elsewhere, or hold nothing that a user would miss.
 NEEDS_NO_NOTICE = re.compile(
     r"dovecot(?!-acl|-attributes)[.-].*|subscriptions|maildir(?:folder|size)"
@@ -65,23 +67,13 @@ def is_apple_mailbox(directory: Path) -> bool:
     return directory.suffix == ".mbox" and any(any(directory.glob(sign)) for sign in signs)
 
 
-def thunderbird_accounts(directory: Path) -> list[Path]:
-    """Return the directory of each account, if this is a whole profile of Thunderbird's."""
-    if not (directory / "prefs.js").is_file():
-        return []
-    parents = [directory / name for name in ("ImapMail", "Mail", "News")]
-    children = (child for x in parents if os.path.lexists(x) for child in sorted(x.iterdir()))
-    return [child for child in children if not child.is_file()]
-
-
 def has_dotted_folders(directory: Path) -> bool:
     """Return whether offlineimap has written a tree in its default way, with A/B as A.B."""
     if any(directory.glob("*/*/cur")):
         return False
     for messages in (*directory.glob("*/cur"), *directory.glob("*/new")):
         with suppress(OSError), os.scandir(messages) as entries:
-            first = next(entries, None)
-            if first and ",FMD5=" in first.name:
+            if any(",FMD5=" in entry.name for entry in islice(entries, _FILES_SAMPLED)):
                 return True
     return False
 

@@ -32,6 +32,7 @@ _TIME_IN_A_NAME = re.compile(r"(\d{9,10})[._]")
 _TIME_TO_WRITE = timedelta(hours=1)
 _SYNCED_NAME = re.compile(r",U=\d")  # as mbsync and offlineimap name a file
 _TIME_TO_SYNC = timedelta(days=1)
+_FIRST_YEAR_OF_MAIL = 1980  # An earlier date comes from a clock that was never set.
 _CONTROL_BYTE = re.compile(rb"[\0-\x08\x0e-\x1a]")
 
 
@@ -147,7 +148,7 @@ def _received(path: Path) -> datetime | None:
     modified = reading.mtime(path)
     if modified and _SYNCED_NAME.search(path.name) and path.is_file():
         arrived = _arrival_by_header(path)
-        if arrived and modified > arrived + _TIME_TO_SYNC:
+        if arrived and arrived.year >= _FIRST_YEAR_OF_MAIL and modified - arrived > _TIME_TO_SYNC:
             return arrived
     in_the_name = _TIME_IN_A_NAME.match(path.name)
     if not (modified and in_the_name):

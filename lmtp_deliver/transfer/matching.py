@@ -63,6 +63,8 @@ class _Unmatched:
 
     def __init__(self, messages: Iterable[Message], *, also_as_crlf: bool) -> None:
         self.by_uid = {message.uid: message for message in messages}
+        # A copy within one mailbox has the same GUID. The lowest UID is the one that was imported.
+        self.uid_by_guid = {message.guid: uid for uid, message in reversed(self.by_uid.items())}
         self._unhashed_uids_by_size: dict[int, list[int]] = defaultdict(list)
         self._uids_by_fingerprint: dict[Fingerprint, list[int]] = defaultdict(list)
         for message in self.by_uid.values():
@@ -70,14 +72,18 @@ class _Unmatched:
             if also_as_crlf and message.crlf_size != message.size:
                 self._unhashed_uids_by_size[message.crlf_size].append(message.uid)
 
-    def claim(self, fingerprint: Fingerprint, uid: int | None) -> Message | None:
-        """Take out and return a message with these bytes: the one with this UID, if it is such."""
+    def claim(self, fingerprint: Fingerprint, guid: str | None, uid: int | None) -> Message | None:
+        """Take out and return a message with these bytes.
+
+        Twins may differ in their flags, so one with this GUID is preferred, or else this UID.
+        """
         for unhashed in self._unhashed_uids_by_size.pop(fingerprint.size, ()):
             if unhashed in self.by_uid:
                 self._hash(self.by_uid[unhashed], fingerprint.size)
         uids = self._uids_by_fingerprint.get(fingerprint, [])
-        if uid in self.by_uid and uid in uids:
-            return self.by_uid.pop(uid)
+        for preferred in (self.uid_by_guid.get(guid or ""), uid):
+            if preferred in self.by_uid and preferred in uids:
+                return self.by_uid.pop(preferred)
         while uids:
             if message := self.by_uid.pop(uids.pop(0), None):
                 return message
@@ -114,7 +120,8 @@ class Recognition(NamedTuple):
 
     known: list[tuple[SourceMessage, Message]]
     """Each with its copy in the mailbox."""
-    moved_here: list[SourceMessage]
+    moved_by_owner: list[SourceMessage]
+    """Their copies are in other mailboxes now."""
     deleted_here: list[SourceMessage]
     unknown: list[SourceMessage]
 
@@ -163,19 +170,19 @@ class Matcher:
 
         Without `whereabouts`, a message whose copy has left the mailbox counts as unknown.
         """
-        # A copy within one mailbox has the same GUID. The lowest UID is the one that was imported.
-        uid_by_guid = {message.guid: uid for uid, message in reversed(self._own.by_uid.items())}
         result = Recognition([], [], [], [])
         not_found: list[tuple[SourceMessage, str | None]] = []
         for message in messages:
             copy = history.copies.get(message.key)
-            uid = uid_by_guid.pop(copy.guid, None) if copy else None
-            if uid and self._own.by_uid[uid].crlf_size < message.min_size:
-                not_found.append((message, None))  # The source may have all of it by now.
-            elif uid:
+            uid = self._own.uid_by_guid.get(copy.guid, 0) if copy else 0
+            present = self._own.by_uid.get(uid)
+            if present and present.crlf_size < message.min_size:
+                # Our copy is cut short, so the message is fetched again.
+                not_found.append((message, None))
+            elif present:
                 result.known.append((message, self._own.by_uid.pop(uid)))
             elif copy and whereabouts and copy.guid in whereabouts.present:
-                result.moved_here.append(message)
+                result.moved_by_owner.append(message)
             else:
                 not_found.append((message, copy.guid if copy else None))
 
@@ -189,21 +196,25 @@ class Matcher:
         return result
 
     def compare(
-        self, message: SourceMessage, write: Callable[[bytes], object] = ignore
+        self,
+        message: SourceMessage,
+        history: MailboxHistory,
+        write: Callable[[bytes], object] = ignore,
     ) -> dict[str, Message | None]:
         """Read a message, and return its match or None for each mailbox that it is due in.
 
-        Its bytes are also passed to `write`.
+        Its bytes are also passed to `write`. The history only chooses between identical messages.
         """
-        if not (
-            self._own.by_uid or message.mailboxes
-        ):  # Nothing could match, so nothing is hashed.
+        could_match = self._own.by_uid or message.mailboxes
+        if not could_match:
             for chunk in _source_chunks(message):
                 write(chunk)
             return {self.name: None}
         fingerprint = _fingerprint(_source_chunks(message), write)
         names = self._labels_of(message, fingerprint) if message.mailboxes else [self.name]
-        return {name: self._unmatched_in(name).claim(fingerprint, message.uid) for name in names}
+        copy = history.copies.get(message.key)
+        guid = copy.guid if copy else None
+        return {x: self._unmatched_in(x).claim(fingerprint, guid, message.uid) for x in names}
 
     def _labels_of(self, message: SourceMessage, fingerprint: Fingerprint) -> list[str]:
         names = []

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from lmtp_deliver.text.display import format_count
 from lmtp_deliver.transfer import flags
-from lmtp_deliver.transfer.history import Copy, History, MailboxHistory
+from lmtp_deliver.transfer.history import Copy, History, MailboxHistory, key_of
 from lmtp_deliver.transfer.matching import Matcher
 from lmtp_deliver.transfer.model import SourceFolder, SourceMessage
 from lmtp_deliver.transfer.report import Report, ignore
@@ -126,7 +126,7 @@ class MailboxSaver:
     def _lacking(self, message: SourceMessage, write: Callable[[bytes], object]) -> list[str]:
         """Read a message, and return the mailboxes that lack it. An unreadable one is reported."""
         with self._report.reading_a_message():
-            matches = self._matcher.compare(message, write)
+            matches = self._matcher.compare(message, self._own_history, write)
             lacking = [name for name, match in matches.items() if not match]
             if not lacking:
                 self._report.already_present += 1
@@ -138,9 +138,16 @@ class MailboxSaver:
 
     def _note_match(self, message: SourceMessage, match: Message) -> None:
         self._matches.append((message, match))
-        copy = Copy(match.guid, is_imported=match.guid in self._imported_guids)
-        if self._own_history.copies.get(message.key) != copy:
-            self._unrecorded[message.key] = copy
+        self._note(message, Copy(match.guid, is_imported=match.guid in self._imported_guids))
+
+    def _note(self, message: SourceMessage, copy: Copy) -> None:
+        earlier = self._own_history.copies.get(message.key)
+        if earlier == copy:
+            return
+        self._unrecorded[message.key] = copy
+        if earlier and earlier.is_imported and message.min_size:
+            # That copy is gone or cut short. No source has this key, so a mirror removes it.
+            self._unrecorded[key_of("replaced", earlier.guid)] = earlier
 
     def _add(self, message: SourceMessage, uid: int | None) -> None:
         """Put the message in the batch if the mailbox lacks it, and save the batch when full."""
@@ -165,7 +172,7 @@ class MailboxSaver:
         )
         self._batch.append((intake, [target]))
         if message.key:
-            self._unrecorded[message.key] = Copy(intake.reserve_guid(), is_imported=True)
+            self._note(message, Copy(intake.reserve_guid(), is_imported=True))
         self._batch_bytes += intake.size
         if self._saving and not self._saving.done():
             intake.compress()  # The thread that saves would do this, but it is behind.

@@ -18,6 +18,7 @@ from lmtp_deliver.transfer import (
     names,
     reading,
     scripts,
+    thunderbird,
 )
 from lmtp_deliver.transfer.layouts import Place
 from lmtp_deliver.transfer.model import Source, SourceFolder, SourceMessage
@@ -45,9 +46,8 @@ class _FileSource(Source):
         if not stat.S_ISDIR(path.stat().st_mode):
             self._add_files(self.destination(""), [path])
             return
-        if accounts := layouts.thunderbird_accounts(path):
-            self._report.notify(f"{path}: of this profile, only the accounts' mail is imported")
-            for account in accounts:
+        if thunderbird.is_profile(path):
+            for account in thunderbird.accounts_in(path, self._report):
                 with self._report.catching(OSError):
                     self._walk(account, levels=[account.name], ancestors=(), place=Place.TREE)
             return
@@ -56,6 +56,7 @@ class _FileSource(Source):
             place = Place.APPLE_MAILBOX
         elif layouts.has_dotted_folders(path):
             place = Place.DOTTED_TREE
+            self._report.notify(f"{path}: offlineimap has written it, so A.B is read as A/B")
         self._walk(path, levels=[], ancestors=(), place=place)
         for levels in dovecot.read_subscriptions(path) or courier.read_subscriptions(path):
             self.has_subscriptions = True

@@ -1,6 +1,7 @@
 """Read every message on both sides, and report the differences. Nothing is changed.
 
-A match goes by the bytes alone. The history only tells why a message is here and not there.
+A match goes by the bytes alone. The history only pairs identical messages, and tells why a message
+is here and not there.
 """
 
 from collections import defaultdict
@@ -32,6 +33,7 @@ class _Verifier:
         self._account = account
         self._source = source
         self._report = report
+        self._history = history.read(account, source.id).mailboxes
         self._matched_uids: dict[str, set[int]] = defaultdict(set)
 
     def verify_mailbox(self, name: str) -> None:
@@ -41,7 +43,7 @@ class _Verifier:
             for message in folder.read_ahead(folder.messages):
                 self._report.advance(1)
                 with self._report.reading_a_message():
-                    matches = matcher.compare(message)
+                    matches = matcher.compare(message, self._history[matcher.name])
                     self._verify_message(message, matches)
                     copy = matches.get(matcher.name)
                     if copy and message.uid and copy.uid != message.uid:
@@ -88,14 +90,13 @@ class _Verifier:
         """Report what is only here. That is a difference only if it once came from the source."""
         if self._report.failed:  # The copy of a message that could not be read would seem extra.
             return
-        known = history.read(self._account, self._source.id).mailboxes
         top = self._source.top_mailbox
         for mailbox in self._account.mailboxes():
             name = mailbox.canonical_name
             if top != "INBOX" and not f"{name}/".startswith(f"{top}/"):
                 continue
             extra = [x for x in mailbox.messages() if x.uid not in self._matched_uids[name]]
-            imported = known[name].imported_guids()
+            imported = self._history[name].imported_guids()
             self._report.only_here += len(extra)
             if departed := [message for message in extra if message.guid in imported]:
                 self._report.add_problem(
@@ -112,7 +113,7 @@ def _compare(original: SourceMessage, copy: Message) -> list[str]:
         theirs = " ".join(sorted(flags.storable(original.flags)))
         differences.append(f"the flags ({' '.join(sorted(copy.flags))}), not ({theirs})")
     if original.received and int(original.received.timestamp()) != copy.received.timestamp():
-        differences.append(f"the date {copy.received}, not {original.received}")
+        differences.append(f"the date {copy.received}, not {original.received}; expunge it here")
     return differences
 
 

@@ -83,6 +83,31 @@ def test_no_uid_means_two_messages(pull, there, here, open_store, user, format):
     assert here() == {"INBOX": [A, C, D]}
 
 
+def test_twins_are_told_apart_after_their_uids_have_shifted(pull, there, open_store, user):
+    append(there, "INBOX", A)
+    pull("--mirror")
+    open_store().account(user).mailbox().save(D)
+    append(there, "INBOX", B, flags=r"\Seen")
+    append(there, "INBOX", B, C)
+    pull("--mirror")
+    assert "1 only here, no difference" in pull("--verify")
+
+
+def test_copy_that_was_cut_short_gives_way_to_the_whole_message(pull, there, here, meddler):
+    append(there, "INBOX", A)
+    lost = b"Some text.\r\n"
+    sizes = (b"{%d}" % len(A), b"{%d}" % (len(A) - len(lost)))
+    rest = b"<%d> {%d}" % (len(A) - len(lost), len(lost))
+    meddler.rewrite = lambda x: (
+        x.replace(lost, b"").replace(*sizes).replace(rest, rest[:4] + b" {0}")
+    )
+    assert "may be cut short" in pull("--mirror", status=1)
+    assert here() == {"INBOX": [A.removesuffix(lost)]}
+    meddler.rewrite = lambda line: line
+    pull("--mirror")
+    assert here() == {"INBOX": [A]}
+
+
 def test_what_was_deleted_here_comes_back(pull, there, here, open_store, user):
     append(there, "INBOX", A, B)
     pull()

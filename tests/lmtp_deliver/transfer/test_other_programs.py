@@ -155,9 +155,25 @@ def test_both_stores_of_thunderbird_keep_flags_and_tags(run, held, tree):
 def test_whole_profile_of_thunderbird_has_a_mailbox_for_each_account(run, held, tree):
     mail = ["Mail/Local Folders/Old.sbd/2019", "ImapMail/imap.example.net/INBOX"]
     others = {"prefs.js": b"//", "addon.zip": b"PK\x03\x04", "ImapMail/imap.example.net.msf": b""}
-    output = run("import", BOB, tree(dict.fromkeys(mail, FROM + MAIL) | others))
-    assert "only the accounts' mail is imported" in output
+    run("import", BOB, tree(dict.fromkeys(mail, FROM + MAIL) | others))
     assert filled(held()) == {"Local Folders/Old/2019": [MAIL], "imap.example.net/INBOX": [MAIL]}
+
+
+def test_mail_outside_a_profiles_accounts_is_named(run, tree):
+    strays = ["Saved.mbox", "Archive/2019", "Mail/Stray"]
+    moved = b'user_pref("mail.server.server2.directory-rel", "[ProfD]../../Work");'
+    files = dict.fromkeys([*strays, "Mail/Local Folders/Inbox"], FROM + MAIL) | {"prefs.js": moved}
+    output = run("import", BOB, tree(files), status=1)
+    assert all(f"{name}: not imported" in output for name in strays)
+    assert "Work: this account is not imported" in output
+
+
+@pytest.mark.parametrize("year", [1970, 9999])
+def test_absurd_date_does_not_replace_the_time_of_a_download(run, held, tree, year):
+    source = tree({"cur/a,U=1:2,": b"Date: 31 Dec %d 23:00:00 +0000\n" % year + MAIL})
+    run("import", BOB, source)
+    [(received,)] = held("received")["INBOX"]
+    assert received.timestamp() == int((source / "cur/a,U=1:2,").stat().st_mtime)
 
 
 def test_apple_mails_exports_and_own_files_are_read(run, held, tree):
