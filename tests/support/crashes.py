@@ -337,6 +337,20 @@ def cut_after_repair(seed):
         return trial.states
 
 
+def cut_during_an_import(seed):
+    """An import notes a message before it saves it, so a finished entry must outlast a cut."""
+    with simulation(seed) as kernel:
+        trial = Trial(kernel, "mdbox", seed)
+        log = trial.open().account(USER, create=True).import_log("source")
+        log.replace([b"first"])
+        moments = trial.record([b"first"], lambda: log.append(b"second"))
+        for disk, promised in [*moments, (kernel.disk.killed(), [b"first", b"second"])]:
+            kernel.disk = disk.cut(trial.random)
+            entries = list(trial.open().account(USER).import_log("source").entries())
+            assert entries in (promised, [b"first", b"second"])
+        return len(moments) + 1
+
+
 def cut_after_unsynced_transaction(seed):
     """A writer dies before it syncs the map log. The next one copies that to a mailbox's log."""
     with simulation(seed) as kernel:

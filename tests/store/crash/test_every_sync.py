@@ -27,6 +27,7 @@ SHARED = "save with a shared attachment"
 # The test that misses each sync soonest, where that is not FIRST_SAVE.
 WHERE = {
     ".heal:": crashes.cut_after_repair,
+    "ImportLog.append:": crashes.cut_during_an_import,
     "Cloner.locked:": scenario("backup", "mdbox"),
     "Cloner.run:": scenario("copy", "sdbox"),
     "expunge:": scenario("expunge", "mdbox"),

@@ -19,3 +19,8 @@ def test_power_cut_in_random_work_keeps_every_promise(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_power_cut_after_repair_keeps_the_repair(seed):
     assert crashes.cut_after_repair(seed) == 1
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_power_cut_keeps_each_finished_entry_of_an_import_log(seed):
+    assert crashes.cut_during_an_import(seed) > 1
