@@ -113,7 +113,8 @@ def _compare(original: SourceMessage, copy: Message) -> list[str]:
         theirs = " ".join(sorted(flags.storable(original.flags)))
         differences.append(f"the flags ({' '.join(sorted(copy.flags))}), not ({theirs})")
     if original.received and int(original.received.timestamp()) != copy.received.timestamp():
-        differences.append(f"the date {copy.received}, not {original.received}; expunge it here")
+        remedy = "to mend that, expunge it here and then import with --mirror"
+        differences.append(f"the date {copy.received}, not {original.received}; {remedy}")
     return differences
 
 
